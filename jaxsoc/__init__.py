@@ -1,0 +1,5 @@
+"""Batched, differentiable second-order cone complementarity problems in JAX."""
+
+from jaxsoc._cones.cone import Cone
+
+__all__ = ["Cone"]

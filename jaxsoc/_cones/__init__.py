@@ -1,0 +1,1 @@
+"""Cones, their block layout and their algebra."""
