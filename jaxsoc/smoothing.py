@@ -1,0 +1,45 @@
+"""Complementarity functions of a product of second-order cones, and their smoothings.
+
+At μ = 0 each function vanishes exactly when x and y lie in the cone and x'y = 0. At μ > 0 it is
+smooth, and vanishes exactly when both lie inside and x∘y = μ²e. Squares and roots are Jordan's.
+Every function works under `jit`, `vmap` and `grad`, also in μ. None accepts zero rows.
+"""
+
+import jax
+from jax.typing import ArrayLike
+
+from jaxsoc._cones import block, blockwise
+from jaxsoc._cones.blockwise import VectorLike
+from jaxsoc._cones.cone import Cone
+
+__all__ = ["chks", "fischer_burmeister", "natural_residual"]
+
+
+def _evaluate(
+    f: blockwise.BlockFunction, x: VectorLike, y: VectorLike, cone: Cone, mu: ArrayLike
+) -> jax.Array:
+    vectors = blockwise.as_vectors(cone, x=x, y=y)
+    scalar = blockwise.as_scalar("mu", mu, vectors[0])
+    return blockwise.map_blocks(lambda a, b: f(a, b, scalar), cone, *vectors)
+
+
+def fischer_burmeister(x: VectorLike, y: VectorLike, cone: Cone, mu: ArrayLike = 0) -> jax.Array:
+    """x + y − sqrt(x² + y² + 2μ²e), with shape (n,).
+
+    At μ = 0 there is a kink where x² + y² is on the boundary, and autodiff gives an element of the
+    generalised Jacobian. At a block x = y = 0 both derivatives of the root are I/√2.
+    """
+    return _evaluate(block.fischer_burmeister, x, y, cone, mu)
+
+
+def chks(x: VectorLike, y: VectorLike, cone: Cone, mu: ArrayLike = 0) -> jax.Array:
+    """The Chen-Harker-Kanzow-Smale function x + y − sqrt((x − y)² + 4μ²e), with shape (n,).
+
+    At μ = 0 it is twice the natural residual, and the Jacobian at a kink is the limit as μ → 0.
+    """
+    return _evaluate(block.chks, x, y, cone, mu)
+
+
+def natural_residual(x: VectorLike, y: VectorLike, cone: Cone) -> jax.Array:
+    """x − project(x − y), with shape (n,). In a nonnegative row this is min(x, y)."""
+    return chks(x, y, cone) / 2
