@@ -44,8 +44,8 @@ def as_vectors(cone: Cone, *, allow_zero: bool = False, **named: VectorLike) -> 
             raise ValueError(
                 f"{name} must have shape ({cone.size},) to match {cone}, not {array.shape}{hint}"
             )
-    widths = [array.dtype.itemsize for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
-    dtype = jnp.float32 if widths and max(widths) <= 4 else jnp.result_type(float)
+    common = jnp.result_type(float, *arrays)
+    dtype = common if common.itemsize >= 4 else jnp.float32
     return [array.astype(dtype) for array in arrays]
 
 

@@ -1,0 +1,70 @@
+"""The description of a cone, its layout, and functions mapped over its blocks."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxsoc import Cone
+from jaxsoc._cones import blockwise, layout
+
+MIXED = Cone(zero=2, nonneg=1, soc=(3, 2, 1, 3))
+
+
+def test_a_cone_is_an_immutable_value():
+    same = Cone(np.int64(2), 1, np.array([3, 2, 1, 3]))
+    assert same == MIXED and hash(same) == hash(MIXED)
+    assert (MIXED.size, Cone().size) == (12, 0)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        same.zero = 0
+
+
+@pytest.mark.parametrize("cone", [Cone(), MIXED, Cone(soc=(3,) * 20 + (4,) * 2)])
+def test_repr_rebuilds_the_cone(cone):
+    assert eval(repr(cone)) == cone
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error"),
+    [
+        ({"zero": -1}, ValueError),
+        ({"nonneg": 1.5}, TypeError),
+        ({"soc": 3}, TypeError),
+        ({"soc": (3, 0)}, ValueError),
+    ],
+)
+def test_a_bad_size_names_its_argument(arguments, error):
+    with pytest.raises(error, match=next(iter(arguments))):
+        Cone(**arguments)
+
+
+def test_blocks_are_grouped_by_size():
+    found = [(g.size, g.blocks.tolist(), g.rows.tolist()) for g in layout.groups(MIXED)]
+    assert found == [
+        (1, [0, 3], [[2], [8]]),
+        (3, [1, 4], [[3, 4, 5], [9, 10, 11]]),
+        (2, [2], [[6, 7]]),
+    ]
+
+
+@pytest.mark.parametrize("cone", [Cone(), Cone(zero=2), MIXED])
+def test_join_undoes_split(cone):
+    x = np.arange(2.0 * cone.size).reshape(cone.size, 2)
+    round_trip = jax.jit(lambda x: layout.join(x[: cone.zero], layout.split(x, cone), cone))
+    assert_array_equal(round_trip(x), x)
+
+
+def test_map_blocks_treats_each_block_and_the_zero_rows():
+    def mapped(x, y):
+        return blockwise.map_blocks(lambda a, b: a[::-1] + b, MIXED, x, y, zero=jnp.multiply)
+
+    result = jax.jit(mapped)(np.arange(12.0), np.full(12, 100.0))
+    assert_array_equal(result, [0, 100, 102, 105, 104, 103, 107, 106, 108, 111, 110, 109])
+
+
+def test_map_blocks_needs_a_rule_for_zero_rows():
+    with pytest.raises(ValueError, match="zero rows"):
+        blockwise.map_blocks(jnp.negative, MIXED, np.zeros(12))
