@@ -1,0 +1,144 @@
+"""Small problem files, and what the readers' tests do with them."""
+
+import io
+
+import clarabel
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+from scipy import sparse
+
+from jaxsoc._io.errors import ReadError
+from jaxsoc._io.formats import parse
+
+# Maximise x0 + x1 - x2 + 10 with |(x0, x1)| <= sqrt(2), x2 >= 3 and x0 = x1: 9 at (1, 1, 3).
+CBF = """\
+# café
+VER
+1
+OBJSENSE
+MAX
+VAR
+3 2
+F 2
+L+ 1
+CON
+5 3
+Q 3
+L- 1
+L= 1
+OBJACOORD
+3
+0 1
+1 1
+2 -1
+OBJBCOORD
+1e1
+ACOORD
+5
+1 0 1
+2 1 1
+3 2 -1
+4 0 1
+4 1 -1
+BCOORD
+2
+0 1.4142135623730951
+3 3
+"""
+
+# M = [[2, 3], [1, 4]] and q = (-5, -6).
+LCP = "2\n0\n2\n2\n2 2\n2 1\n3 4\n-5 -6e0\n"
+
+W = np.array([[4.0, 1, 0], [2, 5, 0], [0, 3, 6]])
+
+
+def words(*parts):
+    """One line of text for each part."""
+    return "".join(
+        (part if isinstance(part, str) else " ".join(f"{v:.17g}" for v in np.ravel(part))) + "\n"
+        for part in parts
+    )
+
+
+def dense(matrix):
+    return words(0, matrix.shape, matrix.shape, *matrix.T).rstrip()
+
+
+def blocks(matrix, row_ends, column_ends):
+    """Siconos block storage, without zero blocks or pointers for empty rows at the bottom."""
+    pointers, columns, entries = [0], [], []
+    for band in np.split(matrix, row_ends[:-1]):
+        for column, block in enumerate(np.split(band, column_ends[:-1], axis=1)):
+            if block.any():
+                entries += [len(columns), block.T]
+                columns.append(column)
+        pointers.append(len(columns))
+    pointers = pointers[: pointers.index(len(columns)) + 1]
+    sizes = (len(columns), len(row_ends), len(column_ends))
+    lengths = (len(pointers), len(columns))
+    return words(
+        1, matrix.shape, sizes, row_ends, column_ends, lengths, pointers, columns, *entries
+    ).rstrip()
+
+
+def matfile(variables, **options):
+    buffer = io.BytesIO()
+    scipy.io.savemat(buffer, variables, **options)
+    return buffer.getvalue()
+
+
+def hdf5(root, matrices, vectors, nz=-2, edit=lambda group: None):
+    """An FCLIB file with spare capacity in its matrices. Any `nz` >= 0 asks for triplets."""
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as file:
+        group = file.create_group(root)
+        group["spacedim"] = [3]
+        for name, value in vectors.items():
+            group[f"vectors/{name}"] = value
+        for name, value in matrices.items():
+            if nz >= 0:
+                stored = sparse.coo_array(value)
+                parts = {"nz": [stored.nnz], "p": np.append(stored.col, -7), "i": stored.row}
+            else:
+                stored = sparse.csr_array(value) if nz == -2 else sparse.csc_array(value)
+                parts = {"nz": [nz], "p": stored.indptr, "i": stored.indices}
+            parts |= {"i": np.append(parts["i"], -7), "x": np.append(stored.data, np.nan)}
+            parts |= {"m": [value.shape[0]], "n": value.shape[1], "nzmax": [stored.nnz + 1]}
+            for part, array in parts.items():
+                group[f"{name}/{part}"] = array
+        edit(group)
+    return buffer.getvalue()
+
+
+def save(folder, content):
+    """Write a file whose name says nothing of its format."""
+    path = folder / "problem"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return str(path)
+
+
+def parsed(folder, content):
+    return parse(save(folder, content))
+
+
+def assert_refused(folder, content, cause, line=None):
+    with pytest.raises(ReadError, match=cause) as caught:
+        parsed(folder, content)
+    place = str(folder / "problem") + ("" if line is None else f", line {line}")
+    assert str(caught.value).startswith(place + ": ")
+
+
+def optimum(program):
+    """Clarabel's objective and x for a parsed program."""
+    n, cone, sign = program.q.size, program.cone, -1 if program.maximize else 1
+    P = sparse.csc_array((n, n)) if program.P is None else sparse.triu(program.P)
+    cones = [clarabel.ZeroConeT(cone.zero), clarabel.NonnegativeConeT(cone.nonneg)]
+    cones += map(clarabel.SecondOrderConeT, cone.soc)
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    P, A = sparse.csc_matrix(sign * P), sparse.csc_matrix(program.A)
+    result = clarabel.DefaultSolver(P, sign * program.q, A, program.b, cones, settings).solve()
+    assert result.status == clarabel.SolverStatus.Solved
+    return sign * result.obj_val + program.offset, np.array(result.x)
