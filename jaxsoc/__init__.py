@@ -1,5 +1,36 @@
 """Batched, differentiable second-order cone complementarity problems in JAX."""
 
+from jaxsoc import jordan, smoothing
 from jaxsoc._cones.cone import Cone
+from jaxsoc._io import ReadError, read
+from jaxsoc._linear.sparse import Sparse
+from jaxsoc._methods.interior_point import InteriorPoint
+from jaxsoc._methods.smoothing_newton import SmoothingNewton
+from jaxsoc._problems.cone_program import ConeProgram
+from jaxsoc._problems.linear import LinearSOCCP
+from jaxsoc._problems.nonlinear import SOCCP
+from jaxsoc._problems.status import Status
+from jaxsoc._solver.batch import solve_batch
+from jaxsoc._solver.solution import History, Solution, SolveError
+from jaxsoc._solver.solve import cold_start, solve
 
-__all__ = ["Cone"]
+__all__ = [
+    "SOCCP",
+    "Cone",
+    "ConeProgram",
+    "History",
+    "InteriorPoint",
+    "LinearSOCCP",
+    "ReadError",
+    "SmoothingNewton",
+    "Solution",
+    "SolveError",
+    "Sparse",
+    "Status",
+    "cold_start",
+    "jordan",
+    "read",
+    "smoothing",
+    "solve",
+    "solve_batch",
+]

@@ -1,0 +1,1 @@
+"""Matrices, and the linear systems of Newton and interior-point steps."""

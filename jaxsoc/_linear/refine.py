@@ -1,0 +1,73 @@
+"""Iterative refinement: solving with an operator, given the factors of a regularised one."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._linear.matrix import norm
+from jaxsoc._tracing.loops import select, while_loop
+
+Linear = Callable[[jax.Array], jax.Array]
+
+
+class Refined(NamedTuple):
+    x: jax.Array
+    residual: jax.Array
+
+
+class _Carry(NamedTuple):
+    best: Refined
+    direction: jax.Array
+    image: jax.Array  # the operator times the direction; a unit vector, or zero at first
+    count: jax.Array
+    going: jax.Array
+
+
+def refine(
+    operator: Linear,
+    approximate: Linear,
+    rhs: jax.Array,
+    *,
+    tol: float,
+    steps: int,
+    gain: float,
+    active: jax.Array,
+) -> Refined:
+    """Solve until the residual is `tol` times the right-hand side, or stops falling by `gain`.
+
+    Each correction is made orthogonal to the last and scaled to minimise the residual (Orthomin),
+    which also removes the few error modes that regularisation makes slow. The first is taken as it
+    is. The result is finite whenever `rhs` is.
+    """
+    target = tol * norm(rhs)
+    # A null direction has no image but rounding, and must not be stretched without limit.
+    stretch = float(jnp.finfo(rhs.dtype).eps) ** -0.25
+
+    def improve(carry: _Carry) -> _Carry:
+        x, residual = carry.best
+        direction = approximate(residual)
+        image = operator(direction)
+        overlap = jnp.sum(image * carry.image)
+        direction, image = direction - overlap * carry.direction, image - overlap * carry.image
+        size = jnp.maximum(norm(image), jnp.finfo(rhs.dtype).tiny)
+        length = jnp.clip(jnp.sum(residual * (image / size)) / size, -stretch, stretch)
+        first = carry.count == 0
+        length = jnp.where(first, 1, length)
+        trial = Refined(x + length * direction, residual - length * image)
+        before, after = norm(residual), norm(trial.residual)
+        better = (after < gain * before) | (first & jnp.isfinite(after))
+        going = better & (after > target) & (carry.count + 1 < steps)
+        kept = jnp.where(first, 0, 1 / size)
+        return _Carry(
+            select(better, trial, carry.best),
+            kept * direction,
+            kept * image,
+            carry.count + 1,
+            going,
+        )
+
+    zero = jnp.zeros_like(rhs)
+    start = _Carry(Refined(zero, rhs), zero, zero, jnp.int32(0), active & (target > 0))
+    return while_loop(lambda carry: carry.going, improve, start).best

@@ -1,0 +1,1 @@
+"""The methods. Each only advances a state; the driver stops it and judges the result."""

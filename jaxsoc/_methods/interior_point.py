@@ -1,0 +1,183 @@
+"""A Nesterov-Todd predictor-corrector on a homogeneous embedding.
+
+The embedding is that of Andersen and Ye (1999) for monotone complementarity problems, in the
+conic form that Goulart and Chen use for Clarabel:
+
+    Px + A'z + qτ = 0,    Ax + s = bτ,    κ + q'x + b'z + x'Px/τ = 0.
+
+If τ stays positive, (x, z, s)/τ tends to a solution. If not, it runs off along a certificate.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._cones import nesterov_todd as nt
+from jaxsoc._cones import rowwise
+from jaxsoc._cones.rowwise import Operator
+from jaxsoc._linear.matrix import peak
+from jaxsoc._linear.refine import refine
+from jaxsoc._linear.saddle import SolvePair
+from jaxsoc._methods.method import Method, Report, Run, Task, report
+from jaxsoc._problems.conic import ConicForm
+from jaxsoc._problems.form import Point
+from jaxsoc._problems.precision import precision
+from jaxsoc._tracing.loops import select, while_loop
+
+_TO_BOUNDARY = 0.99
+_PATIENCE = 6  # steps in a row that may fail to lower μ by a tenth
+
+
+class Iterate(NamedTuple):
+    x: jax.Array
+    z: jax.Array
+    s: jax.Array
+    tau: jax.Array
+    kappa: jax.Array
+
+
+class InteriorState(NamedTuple):
+    iterate: Iterate
+    idle: jax.Array
+    report: Report
+
+
+class _Stage(NamedTuple):
+    """The three solves of a step: the response to τ, the predictor and the corrector."""
+
+    number: jax.Array
+    response: tuple[jax.Array, jax.Array]
+    direction: Iterate
+    pace: jax.Array
+
+
+class InteriorRun(Run):
+    certifies = True
+
+    def __init__(self, task: Task) -> None:
+        if not isinstance(task.form, ConicForm):
+            raise TypeError(
+                "InteriorPoint takes a ConeProgram or a LinearSOCCP. For this problem use "
+                "SmoothingNewton or the default method"
+            )
+        self.task, self.cone, self.constants = task, task.form.cone, precision(task.form.dtype)
+        self.scaling = task.gauge.scaling(task.form.origin(), jnp.asarray(False))
+        self.system = task.form.system(self.scaling)
+        self.identity = nt.identity(self.cone, task.form.dtype)
+        self.degree = self.cone.nonneg + len(self.cone.soc) + 1
+
+    def _mu(self, at: Iterate) -> jax.Array:
+        return (jnp.sum(at.s * at.z) + at.tau * at.kappa) / self.degree
+
+    def init(self) -> InteriorState:
+        one = jnp.ones((), self.identity.dtype)
+        iterate = Iterate(jnp.zeros_like(self.system.q), self.identity, self.identity, one, one)
+        return InteriorState(iterate, jnp.int32(0), report(one, mu=1, ready=False))
+
+    def _factor(self, at: Iterate, W: Operator, active: jax.Array) -> SolvePair:
+        """Factor the regularised saddle system, and refine each solve against the exact one."""
+        system, cone, n = self.system, self.cone, at.x.size
+        H = W.map(lambda value: rowwise.on_blocks(value**2, cone))
+        rho, delta = self.constants.interior
+        pair = system.factor(H.map(lambda value: 1 / (value + delta)), jnp.full_like(at.tau, rho))
+
+        def exact(both: jax.Array) -> jax.Array:
+            x, z = both[:n], both[n:]
+            return jnp.concatenate(
+                [system.times_P(x) + system.times_At(z), system.times_A(x) - H.apply(z, cone)]
+            )
+
+        def solve(r: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
+            both = refine(
+                exact,
+                lambda rhs: jnp.concatenate(pair(rhs[:n], rhs[n:])),
+                jnp.concatenate([r, t]),
+                tol=self.constants.rounding,
+                steps=8,
+                gain=0.5,
+                active=active,
+            ).x
+            return both[:n], both[n:]
+
+        return solve
+
+    def step(self, state: InteriorState, active: jax.Array) -> InteriorState:
+        system, cone, at = self.system, self.cone, state.iterate
+        x, z, s, tau, kappa = at
+        q, b, mu = system.q, system.b, self._mu(at)
+        Px = system.times_P(x)
+        curve = jnp.sum(x * Px) / tau
+        dual, primal = Px + system.times_At(z) + q * tau, system.times_A(x) + s - b * tau
+        gap = kappa + jnp.sum(q * x) + jnp.sum(b * z) + curve
+        slope = q + (Px + system.times_P(x, transpose=True)) / tau
+        W, lam = nt.scaling(s, z, cone)
+        inverse = W.map(jnp.reciprocal)
+        solve = self._factor(at, W, active)
+
+        def advance(stage: _Stage) -> _Stage:
+            first, correcting, last = stage.number == 0, stage.number == 2, stage.direction
+            sigma = jnp.where(correcting, (1 - 1 / jnp.maximum(stage.pace, 1)) ** 3, 0)
+            second = nt.product(inverse.apply(last.s, cone), W.apply(last.z, cone), cone)
+            aim = jnp.where(correcting, second, 0) - sigma * mu * self.identity
+            shift = rowwise.on_blocks(W.apply(lam + nt.divide(aim, lam, cone), cone), cone)
+            pull = tau * kappa + jnp.where(correcting, last.tau * last.kappa, 0) - sigma * mu
+            dx, dz = solve(
+                *select(first, (-q, b), ((sigma - 1) * dual, (sigma - 1) * primal + shift))
+            )
+            tx, tz = response = select(first, (dx, dz), stage.response)
+            dtau = ((1 - sigma) * gap - pull / tau + jnp.sum(slope * dx) + jnp.sum(b * dz)) / (
+                (kappa + curve) / tau - jnp.sum(slope * tx) - jnp.sum(b * tz)
+            )
+            dx, dz = dx + dtau * tx, dz + dtau * tz
+            ds = rowwise.on_blocks(-shift - W.map(jnp.square).apply(dz, cone), cone)
+            dkappa = -(pull + kappa * dtau) / tau
+            paces = [nt.pace(s, ds, cone), nt.pace(z, dz, cone), -dtau / tau, -dkappa / kappa]
+            direction = Iterate(dx, dz, ds, dtau, dkappa)
+            return _Stage(stage.number + 1, response, direction, jnp.max(jnp.stack(paces)))
+
+        stage = _Stage(jnp.int32(0), (x, z), at, tau)
+        stage = while_loop(lambda stage: stage.number < 3, advance, stage)
+        length = _TO_BOUNDARY / jnp.maximum(stage.pace, _TO_BOUNDARY)
+        new = jax.tree.map(lambda value, change: value + length * change, at, stage.direction)
+        size = jnp.maximum(new.tau, new.kappa)  # the embedding is homogeneous: keep it near 1
+        new = jax.tree.map(lambda value: value / size, new)
+        new_mu = self._mu(new)
+        inside = rowwise.on_blocks(
+            jnp.minimum(rowwise.lowest(new.s, cone), rowwise.lowest(new.z, cone)), cone, 1
+        )
+        moved = jnp.isfinite(new_mu + peak(new.x)) & jnp.all(inside > 0) & (new.tau > 0)
+        idle = jnp.where(length > 0.1, 0, state.idle + 1)
+        new_mu = jnp.where(moved, new_mu, mu)
+        spent = new_mu < jnp.finfo(mu.dtype).eps ** 2
+        news = report(
+            new_mu,
+            step=jnp.where(moved, length, 0),
+            mu=new_mu,
+            evaluations=state.report.evaluations + 1,
+            ready=new_mu < 1e-3,
+            stop=~moved | spent | (idle >= _PATIENCE),
+        )
+        return InteriorState(select(moved, new, at), idle, news)
+
+    def point(self, state: InteriorState) -> Point:
+        x, z, s, tau, _ = state.iterate
+        return self.scaling.to_user(self.system.point(x / tau, z / tau, s / tau))
+
+
+@dataclass(frozen=True, kw_only=True)
+class InteriorPoint(Method):
+    """A Nesterov-Todd predictor-corrector on a homogeneous embedding, then a Newton polish.
+
+    It takes a `ConeProgram` or a monotone `LinearSOCCP`, proves infeasibility and unboundedness,
+    and makes no use of a starting point.
+
+    Args:
+        polish: Follow with Newton steps, whose result is kept only if it is better.
+    """
+
+    polish: bool = True
+
+    def _run(self, task: Task) -> InteriorRun:
+        return InteriorRun(task)

@@ -1,0 +1,1 @@
+"""The problem forms: their data, equations, error measures and Newton systems."""

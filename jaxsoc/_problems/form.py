@@ -1,0 +1,174 @@
+"""What the methods, the driver and the derivative know about a problem.
+
+Every problem asks for free variables and a complementary pair z ∈ K*, s ∈ K that satisfy a square
+set of equations. Writing s = p_μ(v) and z = s − v, with p_μ the smoothed projection, leaves one
+square system in w = (free variables, v).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._cones import rowwise
+from jaxsoc._cones.cone import Cone
+from jaxsoc._cones.rowwise import Operator
+from jaxsoc._linear import dense
+from jaxsoc._linear.matrix import norm
+from jaxsoc._problems.precision import Regularization, precision
+from jaxsoc._problems.status import Status
+
+
+class Point(NamedTuple):
+    free: jax.Array
+    z: jax.Array  # in K*: a program's dual variable, or x of a complementarity problem
+    s: jax.Array  # in K: a program's slack, or y of a complementarity problem
+
+
+class Scaling(NamedTuple):
+    """A change of units. The units of z and s are constant on each block, so the cones stay."""
+
+    units: Point  # a variable is its unit times its scaled value
+    weights: jax.Array  # a scaled equation is its weight times the user's
+    gap: jax.Array  # the unit of z times that of s, which is the same on every row
+
+    def to_user(self, point: Point) -> Point:
+        return jax.tree.map(jnp.multiply, point, self.units)
+
+    def from_user(self, point: Point) -> Point:
+        return jax.tree.map(jnp.divide, point, self.units)
+
+
+class Attempt(NamedTuple):
+    """One way to factor a Newton system."""
+
+    factor: Callable[[], dense.Solve]
+    applies: jax.Array | bool = True
+
+
+class System(ABC):
+    """A problem in scaled units, with its Newton systems."""
+
+    @abstractmethod
+    def equations(self, point: Point) -> jax.Array:
+        """The weighted residual of the equations at a scaled point."""
+
+    def predict(self, point: Point, drift: jax.Array) -> jax.Array:
+        """The equations, to first order, once both z and s have moved by `drift`."""
+        value, change = jax.jvp(self.equations, (point,), (Point(0 * point.free, drift, drift),))
+        return value + change
+
+    @abstractmethod
+    def attempts(
+        self, point: Point, D: Operator, C: Operator, reg: Regularization, thorough: bool
+    ) -> list[Attempt]:
+        """Ways to factor the regularised Jacobian in w, where ds = D dv and dz = −C dv.
+
+        The first that applies and succeeds is used. `thorough` adds costlier, more accurate ones.
+        """
+
+
+def jacobian(
+    system: System, point: Point, D: Operator, C: Operator, cone: Cone
+) -> Callable[[jax.Array], jax.Array]:
+    """The product of the unregularised Jacobian with a step in w."""
+    free = point.free.size
+    _, linear = jax.linearize(system.equations, point)
+    return lambda w: linear(Point(w[:free], -C.apply(w[free:], cone), D.apply(w[free:], cone)))
+
+
+class AutodiffSystem(System):
+    """The Newton systems of any form, as dense matrices from autodiff."""
+
+    def __init__(self, form: "Form", scaling: Scaling) -> None:
+        self.form, self.scaling = form, scaling
+
+    def equations(self, point: Point) -> jax.Array:
+        return self.scaling.weights * self.form.equations(self.scaling.to_user(point))
+
+    def attempts(
+        self, point: Point, D: Operator, C: Operator, reg: Regularization, thorough: bool
+    ) -> list[Attempt]:
+        order, dtype = self.scaling.weights.size, self.form.dtype
+        dense.check_fits(order, order, dtype)
+
+        def matrix(shift: float) -> jax.Array:
+            slopes = (a.map(lambda own, other: own + shift * other, b) for a, b in ((D, C), (C, D)))
+            shifted_D, shifted_C = slopes
+            product = jacobian(self, point, shifted_D, shifted_C, self.form.cone)
+            return jax.vmap(product, out_axes=1)(jnp.eye(order, dtype=dtype))
+
+        def least_squares() -> dense.Solve:
+            exact = matrix(0)
+            return dense.damped_least_squares(exact, reg.dual * (1 + norm(exact) / order**0.5))
+
+        return [Attempt(lambda: dense.lu(matrix(reg.primal))), Attempt(least_squares)]
+
+
+class Gauge(ABC):
+    """The scales of one problem's data, and the tests that rest on them."""
+
+    valid: jax.Array  # whether the data mean anything
+
+    @abstractmethod
+    def error(self, point: Point) -> jax.Array:
+        """The number that `tol` bounds, at a point inside the cones."""
+
+    @abstractmethod
+    def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
+        """Units in which the solution is near 1: from the hint if trusted, else from the data."""
+
+    def proves(self, ray: Point) -> jax.Array:
+        """The infeasibility status that a direction inside the cones proves, or else STALLED."""
+        return jnp.int32(Status.STALLED)
+
+
+class Form(ABC):
+    """One problem, in the user's units."""
+
+    cone: Cone
+    free: int  # the number of free variables
+    dtype: jnp.dtype
+
+    @abstractmethod
+    def equations(self, point: Point) -> jax.Array:
+        """The residual of the equations: `free + cone.size` entries, differentiable in the data."""
+
+    @abstractmethod
+    def gauge(self) -> Gauge: ...
+
+    @abstractmethod
+    def lift(self, *variables: jax.Array) -> Point:
+        """The point with these leading variables of a solution, and the others filled in."""
+
+    @abstractmethod
+    def outputs(self, point: Point, status: jax.Array) -> dict[str, jax.Array]:
+        """The solution's fields. Under an infeasibility status, the point is the certificate."""
+
+    def system(self, scaling: Scaling) -> System:
+        return AutodiffSystem(self, scaling)
+
+    @property
+    def order(self) -> int:
+        """The order of the dense matrix that a Newton step factors."""
+        return self.free + self.cone.size
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the Newton systems are factored on the host."""
+        return False
+
+    def origin(self) -> Point:
+        rows = jnp.zeros(self.cone.size, self.dtype)
+        return Point(jnp.zeros(self.free, self.dtype), rows, rows)
+
+    def inside(self, point: Point) -> Point:
+        """The nearest point whose pair lies in the cones."""
+        z, s = rowwise.project(point.z, self.cone, dual=True), rowwise.project(point.s, self.cone)
+        return Point(point.free, z, s)
+
+    @property
+    def default_tol(self) -> float:
+        return precision(self.dtype).tol

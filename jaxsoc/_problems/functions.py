@@ -1,0 +1,87 @@
+"""The base of the problems that are given by functions."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsoc._problems.problem import Problem, default_float, float_type
+from jaxsoc._tracing.closures import hoist
+
+Signature = tuple[tuple[int, ...], tuple[int, ...]]
+"""The lengths of a function's variables, and the shape of its result."""
+
+
+class FunctionProblem(Problem):
+    """A problem whose functions take `*args` after their variables, and may close over tracers.
+
+    Preparing it makes those tracers leaves: `_constants` holds them, by function.
+    """
+
+    args: Any
+    _constants: Any = None
+    _precision: np.dtype | None = None
+    _ranks: ClassVar = {"_constants": None, "args": None}
+
+    def __post_init__(self) -> None:
+        self._check()
+
+    @abstractmethod
+    def _signatures(self) -> dict[str, Signature]:
+        """The fields that hold functions."""
+
+    def _check(self) -> None:
+        for name in self._signatures():
+            if not callable(getattr(self, name)):
+                raise TypeError(f"{name} must be a function, not {getattr(self, name)!r:.60}")
+        if not isinstance(self.args, tuple | list):
+            raise TypeError("args must be a tuple; for one argument write args=(value,)")
+        try:
+            self._set(args=jax.tree.map(jnp.asarray, tuple(self.args)))
+        except TypeError as error:
+            raise TypeError(f"args must hold arrays or pytrees of them: {error}") from None
+
+    def _prepared(self, member: Self, hint: np.dtype | None) -> Self:
+        problem = super()._prepared(member, hint)
+
+        def trace(dtype: np.dtype) -> dict[str, Any]:
+            return {name: self._trace(name, member.args, dtype) for name in self._signatures()}
+
+        given = float_type(problem)
+        first = given or hint or default_float()
+        traced = trace(first)
+        closed_over = [constants for _, constants in traced.values()]
+        dtype = given or float_type(closed_over) or first
+        traced = traced if dtype == first else trace(dtype)
+        return problem._with(
+            **{name: pure for name, (pure, _) in traced.items()},
+            _constants={name: constants for name, (_, constants) in traced.items()},
+            _precision=dtype,
+        )
+
+    def _trace(self, name: str, args: Any, dtype: np.dtype) -> tuple[Callable[..., Any], list[Any]]:
+        lengths, shape = self._signatures()[name]
+        function = getattr(self, name)
+
+        def checked(*inputs: Any) -> jax.Array:
+            result = jnp.asarray(function(*inputs))
+            if result.shape != shape:
+                raise ValueError(f"{name} must return shape {shape}, not {result.shape}")
+            return result.astype(dtype)
+
+        return hoist(checked, *(jax.ShapeDtypeStruct((k,), dtype) for k in lengths), *args)
+
+    def _bound(self, name: str) -> Callable[..., jax.Array]:
+        """A function of a prepared problem, as a function of its variables alone."""
+        return lambda *variables: getattr(self, name)(self._constants[name], *variables, *self.args)
+
+    def _dtype(self) -> np.dtype:
+        return self._precision or default_float()
+
+    def _is_finite(self) -> jax.Array:
+        """Whether every array that the functions use is finite."""
+        leaves = [a for a in jax.tree.leaves(self) if jnp.issubdtype(a.dtype, jnp.inexact)]
+        return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves], bool))

@@ -1,0 +1,75 @@
+"""A linear problem's equilibration, its error measure and its test of infeasibility."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._cones import rowwise
+from jaxsoc._cones.cone import Cone
+from jaxsoc._linear import matrix as mx
+from jaxsoc._linear.matrix import Matrix, peak
+from jaxsoc._problems.form import Gauge, Point, Scaling
+from jaxsoc._problems.precision import precision
+from jaxsoc._problems.scales import inverse_root, offsets, positive_or, ratio, row_error
+from jaxsoc._problems.status import Status
+
+_PASSES = 3
+
+
+def _equilibrate(M: Matrix, cone: Cone) -> jax.Array:
+    """Factors d, constant on each block, that bring the row and column norms of dMd near 1."""
+    squares, width = mx.entrywise(jnp.square, M), rowwise.rows(cone).width.astype(M.dtype)
+
+    def improve(_: int, d: jax.Array) -> jax.Array:
+        both = mx.times(squares, d**2) + mx.transpose_times(squares, d**2)
+        return d * inverse_root(d * jnp.sqrt(rowwise.total(both, cone) / (2 * width)), 1)
+
+    diagonal = rowwise.total(jnp.abs(mx.diagonal(M)), cone) / width
+    start = inverse_root(diagonal, inverse_root(peak(mx.entries(M)), 1))
+    return jax.lax.fori_loop(0, _PASSES, improve, start)
+
+
+class LinearGauge(Gauge):
+    """Scales here are in equilibrated units, where x is divided by d and y multiplied by it."""
+
+    def __init__(self, M: Matrix, q: jax.Array, cone: Cone) -> None:
+        self.M, self.q, self.cone, self.sizes = M, q, cone, mx.entrywise(jnp.abs, M)
+        self.constants = precision(q.dtype)
+        self.valid = jnp.isfinite(jnp.sum(0 * mx.entries(M)) + jnp.sum(0 * q))
+        self.d = _equilibrate(M, cone)
+        self.offsets = b = offsets(self.d * q, cone)
+        self.length = positive_or(jnp.maximum(b.typical, b.violation / 3), 1)
+        # If q ∈ K then x = 0 is a solution, and its scale must not come from a loose bound.
+        self.floor = positive_or(b.violation, jnp.minimum(self.length, 1 / peak(self.d)))
+
+    def error(self, point: Point) -> jax.Array:
+        _, x, y = point
+        q, theta = self.q, self.constants.floor
+        Mx = mx.times(self.M, x)
+        residual, terms = Mx + q - y, mx.times(self.sizes, jnp.abs(x)) + jnp.abs(q)
+        scale = jnp.maximum(peak(x / self.d), self.floor)
+        feasibility = row_error(
+            residual,
+            jnp.maximum(jnp.maximum(peak(Mx), jnp.abs(q)), jnp.abs(y)),
+            terms + jnp.clip(self.length, theta * scale, scale) / self.d,
+            jnp.maximum(self.offsets.largest, self.floor) / self.d,
+        )
+        *gaps, quadratic, linear = (jnp.abs(jnp.sum(x * each)) for each in (y, residual, Mx, q))
+        floor = theta * jnp.sum(jnp.abs(x) * terms) + self.constants.gap_floor * self.floor**2
+        size = jnp.maximum(jnp.maximum(quadratic, linear), floor)
+        return jnp.maximum(feasibility, ratio(gaps[0] + gaps[1], size))
+
+    def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
+        length = jnp.where(trusted, jnp.maximum(peak(hint.z / self.d), self.floor), self.length)
+        d = self.d * self.offsets.shrink(length)
+        return Scaling(Point(d[:0], d * length, length / d), d / length, length**2)
+
+    def proves(self, ray: Point) -> jax.Array:
+        """x ∈ K* with −M'x ∈ K and q'x < 0 shows that no point of K* has Mx + q ∈ K, for any M."""
+        x = ray.z / peak(ray.z / self.d)
+        image = -mx.transpose_times(self.M, x)
+        outside = peak(self.d * (image - rowwise.project(image, self.cone)))
+        support, weight = -jnp.sum(self.q * x), jnp.sum(jnp.abs(self.q * x))
+        involved = weight / jnp.sum(jnp.where(self.q != 0, jnp.abs(x / self.d), 0))
+        proved = outside * jnp.maximum(involved, self.floor) < self.constants.tol * support
+        proved &= support > self.constants.rounding * weight
+        return jnp.where(proved, Status.PRIMAL_INFEASIBLE, Status.STALLED).astype(jnp.int32)

@@ -1,0 +1,52 @@
+"""The constants that depend on the working precision."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+
+class Regularization(NamedTuple):
+    """Proximal weights that keep a Newton system of a scaled problem nonsingular."""
+
+    primal: float  # ρ
+    dual: float  # δ
+
+
+class Precision(NamedTuple):
+    tol: float  # the default tolerance
+    near: float  # the largest error that is still INACCURATE
+    floor: float  # θ: a sum that cancels is measured against at least θ times its terms
+    gap_floor: float  # the same for the gap, against the product of the two sides' scales
+    reach: float  # a residual is measured against at most this multiple of the data
+    rounding: float  # what iterative refinement aims for
+    newton: Regularization
+    derivative: Regularization
+    interior: Regularization
+
+
+_DOUBLE = Precision(
+    tol=1e-8,
+    near=1e-4,
+    floor=1e-4,
+    gap_floor=1e-6,
+    reach=1e3,
+    rounding=1e-12,
+    newton=Regularization(1e-10, 1e-6),
+    derivative=Regularization(1e-9, 1e-8),
+    interior=Regularization(1e-9, 1e-9),
+)
+_SINGLE = Precision(
+    tol=1e-5,
+    near=3e-3,
+    floor=1e-1,
+    gap_floor=1e-2,
+    reach=30.0,
+    rounding=2e-6,
+    newton=Regularization(1e-6, 1e-3),
+    derivative=Regularization(1e-5, 3e-4),
+    interior=Regularization(1e-6, 1e-6),
+)
+
+
+def precision(dtype: Any) -> Precision:
+    return _DOUBLE if jnp.dtype(dtype).itemsize == 8 else _SINGLE

@@ -1,0 +1,127 @@
+"""The base of the public problem classes: pytree structure, conversion and shape checks."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.sparse import Sparse, is_foreign_sparse
+from jaxsoc._problems.form import Form
+
+
+def as_array(name: str, value: Any) -> jax.Array:
+    if isinstance(value, Sparse) or is_foreign_sparse(value):
+        raise TypeError(f"{name} must be a dense array, not a sparse matrix")
+    try:
+        if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+            # Without x64 a large integer would wrap around, so it goes by way of a float.
+            return jnp.asarray(value.astype(float) if _wraps(value) else value)
+        array = jnp.asarray(value)
+    except (TypeError, ValueError, OverflowError):
+        raise TypeError(
+            f"{name} must be a rectangular array of real numbers, not {value!r:.60}"
+        ) from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real, not {array.dtype}")
+    return array
+
+
+def _wraps(value: np.ndarray) -> bool:
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(value.dtype))
+    return bool(value.size) and (value.min() < limits.min or value.max() > limits.max)
+
+
+def as_matrix(name: str, value: Any) -> Matrix:
+    if is_foreign_sparse(value):
+        try:
+            value = Sparse(value)
+        except TypeError as error:
+            raise TypeError(f"{name}: {error}") from None
+    if isinstance(value, Sparse):
+        return value.with_values(as_array(name, value.values))
+    return as_array(name, value)
+
+
+def check_shape(name: str, array: Matrix, expected: tuple[int, ...], reason: str) -> None:
+    """Check the trailing dimensions; any before them are batch axes."""
+    if array.ndim < len(expected) or array.shape[array.ndim - len(expected) :] != expected:
+        raise ValueError(f"{name} must have shape {expected} {reason}, not {array.shape}")
+
+
+def float_type(arrays: Any) -> np.dtype | None:
+    """The working precision that some arrays ask for. Integers and Python numbers ask for none."""
+    kinds = [jax.typeof(leaf) for leaf in jax.tree.leaves(arrays)]
+    sizes = [
+        k.dtype.itemsize for k in kinds if jnp.issubdtype(k.dtype, jnp.floating) and not k.weak_type
+    ]
+    return np.dtype(np.float64 if max(sizes) == 8 else np.float32) if sizes else None
+
+
+def default_float() -> np.dtype:
+    return np.dtype(jnp.result_type(float))
+
+
+class Problem(ABC):
+    """An immutable pytree: the arrays are leaves, and everything else is static."""
+
+    _ranks: ClassVar[dict[str, int | None]]
+    """The fields that hold arrays, each with one member's rank, or None for any pytree."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._ranks]
+        return children, tuple(
+            sorted(item for item in vars(self).items() if item[0] not in self._ranks)
+        )
+
+    @classmethod
+    def _unflatten(cls, static: Any, children: Any) -> Self:
+        problem = object.__new__(cls)
+        problem._set(**dict(static), **dict(zip(cls._ranks, children, strict=True)))
+        return problem
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other fields, unchecked."""
+        problem = object.__new__(type(self))
+        problem._set(**vars(self) | fields)
+        return problem
+
+    def _set_arrays(self, **arrays: Any) -> None:
+        """Store the arrays in their common working precision."""
+        dtype = float_type(arrays) or default_float()
+        self._set(**jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), arrays))
+
+    def _prepared(self, member: Self, hint: np.dtype | None) -> Self:
+        """The problem with every leaf in the working precision and every traced value a leaf.
+
+        New leaves come first. `member` gives the shapes of one member of the batch, and `hint` is
+        the precision of the starting point. Mapping over a problem bypasses its constructor, so
+        the checks run again here.
+        """
+        problem = self._with()
+        problem._check()
+        return problem
+
+    @abstractmethod
+    def _check(self) -> None:
+        """Convert the fields in place, and raise an error that names any that is wrong."""
+
+    @abstractmethod
+    def _sizes(self) -> dict[str, int]:
+        """The solution's variables, in order, with their lengths."""
+
+    @abstractmethod
+    def _form(self) -> Form:
+        """The form of a prepared problem with no batch axes."""
+
+    def _dtype(self) -> np.dtype:
+        """The working precision of a prepared problem."""
+        return float_type(self) or default_float()

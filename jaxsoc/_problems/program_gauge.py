@@ -1,0 +1,183 @@
+"""A cone program's equilibration, its error measure and its tests of infeasibility."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._cones import rowwise
+from jaxsoc._cones.cone import Cone
+from jaxsoc._linear import dense, host
+from jaxsoc._linear import matrix as mx
+from jaxsoc._linear.assembly import assemble, diagonal_piece, upper_piece
+from jaxsoc._linear.matrix import Matrix, peak
+from jaxsoc._linear.sparse import Sparse
+from jaxsoc._problems.form import Gauge, Point, Scaling
+from jaxsoc._problems.precision import precision
+from jaxsoc._problems.scales import inverse_root, offsets, positive_or, ratio, row_error
+from jaxsoc._problems.status import Status
+from jaxsoc._tracing.loops import vary_like
+
+_PASSES = 4
+_PRICE = 1.0
+_INDEFINITE = 1e-4  # how far below zero an eigenvalue may lie, once P has a unit diagonal
+
+
+class ProgramData(NamedTuple):
+    """A program to minimise, with P symmetric. A row that is not `closed` counts as zero in A."""
+
+    P: Matrix | None
+    q: jax.Array
+    A: Matrix
+    b: jax.Array
+    closed: jax.Array
+    cone: Cone
+    diagonal: bool  # whether P is known to be diagonal
+
+    def times_P(self, x: jax.Array) -> jax.Array:
+        return jnp.zeros_like(x) if self.P is None else mx.times(self.P, x)
+
+    def times_A(self, x: jax.Array) -> jax.Array:
+        return jnp.where(self.closed, mx.times(self.A, x), 0)
+
+    def times_At(self, z: jax.Array) -> jax.Array:
+        return mx.transpose_times(self.A, jnp.where(self.closed, z, 0))
+
+    def entrywise(self, f: Callable[[jax.Array], jax.Array]) -> "ProgramData":
+        P = None if self.P is None else mx.entrywise(f, self.P)
+        return self._replace(P=P, q=f(self.q), A=mx.entrywise(f, self.A), b=f(self.b))
+
+
+def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Column and row factors that even out the norms of A. A row of zeros gets the factor 0.
+
+    The root of P's diagonal counts as one more row. A bound on one variable fits any unit of that
+    variable, so it has no say in its column.
+    """
+    cone, squares = data.cone, data.entrywise(jnp.square)
+    ones, width = jnp.ones_like(data.q), rowwise.rows(cone).width.astype(data.q.dtype)
+    counts = data.entrywise(lambda value: (value != 0).astype(value.dtype)).times_A(ones)
+    votes = (counts > 1) | (width > 1)
+
+    def row_squares(columns: jax.Array) -> jax.Array:
+        return positive_or(width / rowwise.total(squares.times_A(columns), cone), 0)
+
+    def improve(_: int, columns: jax.Array) -> jax.Array:
+        from_A = squares.times_At(jnp.where(votes, row_squares(columns), 0))
+        share = jnp.maximum(jnp.sum(from_A * columns) / 2, 1)
+        from_P = curvature * positive_or(share / jnp.sum(curvature * columns), 0)
+        columns = positive_or(1 / (from_A + from_P), 0)
+        return positive_or(columns / peak(columns), 1)
+
+    columns = jax.lax.fori_loop(0, _PASSES, improve, vary_like(ones, data.q))
+    return jnp.sqrt(columns), jnp.sqrt(row_squares(columns))
+
+
+def _is_convex(data: ProgramData, curvature: jax.Array, columns: jax.Array) -> jax.Array:
+    if data.P is None:
+        return jnp.asarray(True)
+    scaled = curvature * columns**2
+    rounding = 1e2 * jnp.finfo(scaled.dtype).eps * positive_or(peak(scaled), 1e-20)
+    shift = (_INDEFINITE * scaled + rounding) / columns**2
+    if data.diagonal:
+        return jnp.all(mx.diagonal(data.P) + shift > 0)
+    if isinstance(data.P, Sparse):
+        return host.is_positive_definite(assemble([upper_piece(data.P), diagonal_piece(shift)]))
+    return dense.is_positive_definite(dense.add_diagonal(data.P, shift))
+
+
+class ProgramGauge(Gauge):
+    """Scales here are in equilibrated units, where x is divided by `columns` and z by `rows`."""
+
+    def __init__(self, data: ProgramData, offset: jax.Array) -> None:
+        self.data, self.sizes = data, data.entrywise(jnp.abs)
+        self.constants = precision(data.q.dtype)
+        diagonal = jnp.zeros_like(data.q) if data.P is None else mx.diagonal(data.P)
+        curvature = jnp.maximum(diagonal, 0)
+        self.columns, rows = _equilibrate(data, curvature)
+        arrays = jax.tree.leaves((data.P, data.q, data.A, data.b, offset))
+        self.valid = jnp.isfinite(sum(jnp.sum(0 * array) for array in arrays))
+        self.valid &= _is_convex(data, curvature, self.columns)
+
+        self.cost, self.bend = peak(self.columns * data.q), peak(curvature * self.columns**2)
+        free_length = positive_or(self.cost / self.bend, 0)  # how far x goes if nothing stops it
+        self.offsets = b = offsets(rows * data.b, data.cone)
+        bounded = jnp.minimum(positive_or(b.typical, jnp.inf), positive_or(free_length, jnp.inf))
+        at_least = 0.1 * jnp.minimum(jnp.minimum(free_length, b.largest), 1)
+        self.length = positive_or(jnp.maximum(jnp.maximum(bounded, at_least), b.violation / 3), 1)
+        # A feasible origin may be the solution. Its scale must then not come from a loose bound.
+        self.floor = positive_or(b.violation, jnp.minimum(self.length, 1))
+        self.primal_reach = jnp.maximum(jnp.maximum(b.largest, free_length), self.floor)
+        self.dual_reach = positive_or(jnp.maximum(self.cost, self.bend * self.floor), 1)
+
+        block_size = jnp.abs(rowwise.head(data.b, data.cone)) + rowwise.radius(data.b, data.cone)
+        self.rows = positive_or(rows, self.length / positive_or(block_size, 1))
+
+    def _dual_scale(self, length: jax.Array) -> jax.Array:
+        return positive_or(jnp.maximum(self.cost, self.bend * length), 1)
+
+    def error(self, point: Point) -> jax.Array:
+        data, sizes, (x, z, s) = self.data, self.sizes, point
+        theta = self.constants.floor
+        Px, Ax, Atz = data.times_P(x), data.times_A(x), data.times_At(z)
+        dual, primal = Px + data.q + Atz, Ax + s - data.b
+        primal_terms = sizes.times_A(jnp.abs(x)) + sizes.b
+        cost_terms = sizes.times_P(jnp.abs(x)) + sizes.q
+        dual_terms = cost_terms + sizes.times_At(jnp.abs(z))
+
+        x_scale = jnp.maximum(peak(x / self.columns), theta * self.floor)
+        z_scale = self._dual_scale(x_scale)
+        primal_error = row_error(
+            primal,
+            jnp.maximum(jnp.maximum(peak(Ax), sizes.b), jnp.abs(s)),
+            primal_terms + jnp.clip(self.length, theta * x_scale, x_scale) / self.rows,
+            jnp.maximum(self.primal_reach / self.rows, sizes.b),
+        )
+        dual_error = row_error(
+            dual,
+            peak(jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(Atz)), sizes.q)),
+            dual_terms + jnp.maximum(z_scale, theta * peak(z / self.rows)) / self.columns,
+            self.dual_reach / self.columns,
+        )
+
+        # To first order these three terms bound the error in the objective.
+        products = [s * z, z * primal, x * dual, x * Px, data.q * x, data.b * z]
+        *gaps, quadratic, linear, support = (jnp.abs(jnp.sum(each)) for each in products)
+        rounding = theta * (jnp.sum(jnp.abs(x) * cost_terms) + jnp.sum(jnp.abs(z) * primal_terms))
+        aimless = (self.cost == 0) & (self.bend == 0)
+        floor = jnp.where(aimless, 1, self.constants.gap_floor) * z_scale
+        floor *= jnp.maximum(x_scale, self.floor)
+        size = jnp.maximum(jnp.maximum(quadratic, linear), jnp.maximum(support, rounding + floor))
+        return jnp.maximum(jnp.maximum(primal_error, dual_error), ratio(sum(gaps), size))
+
+    def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
+        seen = jnp.maximum(peak(hint.free / self.columns), 1e-3 * self.floor)
+        length = jnp.where(trusted, seen, self.length)
+        price = self._dual_scale(length) * _PRICE
+        price = jnp.where(trusted, jnp.maximum(price, peak(hint.z / self.rows)), price)
+        rows = self.rows * self.offsets.shrink(length)
+        units = Point(self.columns * length, rows * price, length / rows)
+        return Scaling(
+            units, jnp.concatenate([self.columns / price, rows / length]), length * price
+        )
+
+    def proves(self, ray: Point) -> jax.Array:
+        data, (x, z, _), tol = self.data, ray, self.constants.tol
+        z = jnp.where(data.closed, z, 0)
+        x, z = x / peak(x / self.columns), z / peak(z / self.rows)
+
+        # No x within 1/tol times the size of the data can satisfy the rows that z combines.
+        support, weight = -jnp.sum(data.b * z), jnp.sum(jnp.abs(data.b * z))
+        involved = weight / jnp.sum(jnp.where(data.b != 0, jnp.abs(z / self.rows), 0))
+        reach = jnp.maximum(involved, self.offsets.violation)
+        infeasible = peak(self.columns * data.times_At(z)) * reach < tol * support
+        infeasible &= support > self.constants.rounding * weight
+
+        descent, Ax = -jnp.sum(data.q * x), data.times_A(x)
+        outside = peak(self.rows * (Ax + rowwise.project(-Ax, data.cone)))
+        turning = peak(self.columns * data.times_P(x)) / positive_or(self.bend, 1)
+        unbounded = jnp.maximum(outside, turning) * self.cost < tol * descent
+        unbounded &= descent > self.constants.rounding * jnp.sum(jnp.abs(data.q * x))
+        verdict = jnp.where(unbounded, Status.DUAL_INFEASIBLE, Status.STALLED)
+        return jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, verdict).astype(jnp.int32)

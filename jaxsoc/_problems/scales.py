@@ -1,0 +1,69 @@
+"""Estimates of scale, and relative errors, shared by programs and linear problems."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._cones import rowwise
+from jaxsoc._cones.cone import Cone
+from jaxsoc._linear.matrix import peak
+from jaxsoc._problems.precision import precision
+
+_CLUSTER = 1e3  # entries this far above the smallest that matters are taken for loose bounds
+_LOOSE = 10.0  # a scaled row is shrunk until its margin at the origin is no more than this
+
+
+def positive_or(value: jax.Array, fallback: jax.Array | float) -> jax.Array:
+    return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
+
+
+def ratio(residual: jax.Array, size: jax.Array) -> jax.Array:
+    """The largest |residual| / size. 0/0 is 0, and anything that is not finite is infinite."""
+    share = jnp.abs(residual) / jnp.maximum(size, jnp.finfo(residual.dtype).tiny)
+    return jnp.max(jnp.where(jnp.isfinite(size) & ~jnp.isnan(share), share, jnp.inf), initial=0)
+
+
+def inverse_root(square: jax.Array, fallback: jax.Array | float) -> jax.Array:
+    return positive_or(jax.lax.rsqrt(square), fallback)
+
+
+class Offsets(NamedTuple):
+    """What an equilibrated right-hand side b says about x, where b − Ax must lie in K."""
+
+    violation: jax.Array  # the distance from b to K, which Ax must cover
+    least: jax.Array  # the violation, or the smallest entry above rounding; zero if b is
+    typical: jax.Array  # the root mean square of the entries near `least`
+    largest: jax.Array
+    margin: jax.Array  # (m,) how far inside its cone each block of b lies
+
+    def shrink(self, unit: jax.Array) -> jax.Array:
+        """Row factors that keep a loose bound from swamping the other rows."""
+        return _LOOSE * unit / jnp.maximum(self.margin, _LOOSE * unit)
+
+
+def offsets(b: jax.Array, cone: Cone) -> Offsets:
+    size, largest = jnp.abs(b), peak(b)
+    violation = peak(b - rowwise.project(b, cone))
+    counts = size > 1e3 * jnp.finfo(b.dtype).eps * jnp.minimum(largest, 1)
+    smallest = jnp.min(jnp.where(counts, size, largest), initial=jnp.inf)
+    least = jnp.maximum(violation, jnp.minimum(smallest, largest))
+    near = jnp.where(counts & (size <= _CLUSTER * least), size / positive_or(least, 1), 0)
+    typical = least * jnp.sqrt(jnp.sum(near**2) / jnp.maximum(jnp.sum(near > 0), 1).astype(b.dtype))
+    return Offsets(
+        violation, least, typical, largest, rowwise.on_blocks(rowwise.lowest(b, cone), cone)
+    )
+
+
+def row_error(
+    residual: jax.Array, normwise: jax.Array, terms: jax.Array, data: jax.Array
+) -> jax.Array:
+    """The worst row's residual, relative to the stricter of two sizes.
+
+    `normwise` is the usual size, the largest of the vectors that were added. `terms` is the size of
+    the row's own terms, which does not change when rows are rescaled. A residual as large as the
+    `data` means nothing, however far an iterate has run, so the data bound both.
+    """
+    constants = precision(residual.dtype)
+    size = jnp.clip(normwise, constants.floor * terms, terms)
+    return ratio(residual, jnp.minimum(size, constants.reach * data))

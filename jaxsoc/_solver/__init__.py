@@ -1,0 +1,1 @@
+"""The driver, the implicit derivative and batching."""

@@ -1,0 +1,152 @@
+"""The implicit derivative of a solution, whichever method found it.
+
+The residual R(w, data) vanishes at the solution, so dw = −(∂R/∂w)⁻¹ (∂R/∂data) d(data). The rule
+uses nothing of the iterations, and is itself differentiable.
+"""
+
+import functools
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsoc._cones import rowwise
+from jaxsoc._cones.blockwise import smooth_project
+from jaxsoc._linear.matrix import norm, peak
+from jaxsoc._linear.refine import Linear, Refined, refine
+from jaxsoc._problems.form import Attempt, Point, Scaling, jacobian
+from jaxsoc._problems.precision import precision
+from jaxsoc._problems.problem import Problem
+from jaxsoc._problems.scales import positive_or
+from jaxsoc._tracing.chunks import chunk_size, in_chunks
+from jaxsoc._tracing.loops import select, vary_like, while_loop
+
+T = TypeVar("T")
+
+_REFINEMENTS = 30
+
+
+class Site(NamedTuple):
+    """Where the derivative is taken. None of it is differentiated."""
+
+    scaling: Scaling
+    mu: jax.Array  # in scaled units
+    ok: jax.Array  # whether this member has a derivative
+
+
+def mask(ok: jax.Array, tree: T) -> T:
+    """Cut the derivative where not `ok`. A selection stops NaN, as a product with zero would not."""
+
+    def cut(leaf: jax.Array) -> jax.Array:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(ok, leaf, lax.stop_gradient(leaf)) if inexact else leaf
+
+    return jax.tree.map(cut, tree)
+
+
+@jax.custom_jvp
+def borrow(value: T, source: T) -> T:
+    """`value` with the derivative of `source`, which is not computed unless it is needed."""
+    return value
+
+
+@borrow.defjvp
+def _borrow_jvp(primals: tuple[T, T], tangents: tuple[T, T]) -> tuple[T, T]:
+    return borrow(*primals), tangents[1]
+
+
+def _improve(
+    best: Refined,
+    attempt: Attempt,
+    operator: Linear,
+    rhs: jax.Array,
+    transpose: bool,
+    active: jax.Array,
+    last: bool,
+) -> Refined:
+    """Solve by this attempt if the earlier ones fell short."""
+    tol = precision(rhs.dtype).rounding
+    enough = tol**0.75 * norm(rhs)
+
+    def trip(carry: tuple[jax.Array, jax.Array, Refined]) -> tuple[jax.Array, jax.Array, Refined]:
+        going, again, best = carry
+        solve = attempt.factor()
+        aim = jnp.where(again, rhs - best.residual, rhs)
+        found = refine(
+            operator,
+            lambda r: solve(r, transpose),
+            aim,
+            tol=tol,
+            steps=_REFINEMENTS,
+            gain=0.9,
+            active=going,
+        )
+        best = select(again | (norm(found.residual) < norm(best.residual)), found, best)
+        # Where no derivative exists, part of the right-hand side is out of the Jacobian's range,
+        # and the solution is huge along its null space. Solving again without that part is not.
+        return going & last & ~again & (norm(best.residual) > enough), jnp.asarray(True), best
+
+    needed = active & attempt.applies & (norm(best.residual) > enough)
+    return while_loop(lambda carry: carry[0], trip, (needed, jnp.asarray(False), best))[2]
+
+
+@jax.default_matmul_precision("highest")
+def _solve_tangent(
+    transpose: bool, data: tuple[Problem, Site, jax.Array], rhs: jax.Array
+) -> jax.Array:
+    problem, site, w = data
+    form = problem._form()
+    system, parts = form.system(site.scaling), rowwise.split(w[form.free :], site.mu, form.cone)
+    point, slopes = Point(w[: form.free], parts.z, parts.s), (parts.s_slope, parts.z_slope)
+    forward = jacobian(system, point, *slopes, form.cone)
+    backward = jax.linear_transpose(forward, rhs)
+    operator = (lambda y: backward(y)[0]) if transpose else forward
+
+    size = positive_or(peak(rhs), 1)
+    unit = jnp.where(site.ok, rhs / size, 0)
+    best = Refined(jnp.zeros_like(rhs), unit)
+    attempts = system.attempts(point, *slopes, precision(form.dtype).derivative, True)
+    for attempt in attempts:
+        best = _improve(best, attempt, operator, unit, transpose, site.ok, attempt is attempts[-1])
+    return best.x * size + 0 * unit  # a NaN in the right-hand side must not pass for zero
+
+
+@jax.custom_jvp
+def attach(problem: Problem, site: Site, w: jax.Array) -> jax.Array:
+    """The root w of the scaled residual, as a differentiable function of the problem."""
+    return w
+
+
+def point_at(problem: Problem, site: Site, w: jax.Array) -> Point:
+    """The point in the user's units that w stands for."""
+    form = problem._form()
+    v = w[form.free :]
+    s = smooth_project(v, site.mu, form.cone)
+    return site.scaling.to_user(Point(w[: form.free], s - v, s))
+
+
+@attach.defjvp
+@jax.default_matmul_precision("highest")
+def _attach_jvp(
+    primals: tuple[Problem, Site, jax.Array], tangents: tuple[Any, ...]
+) -> tuple[jax.Array, jax.Array]:
+    problem, site, _ = primals
+    w = attach(*primals)
+    form = problem._form()
+
+    def residual(problem: Problem, w: jax.Array) -> jax.Array:
+        return site.scaling.weights * problem._form().equations(point_at(problem, site, w))
+
+    def solver(transpose: bool) -> Any:
+        solve = functools.partial(_solve_tangent, transpose)
+        size = 1 if form.is_sparse else chunk_size(form.order)
+        return lambda _, rhs: in_chunks(solve, size, (problem, site, w), rhs)
+
+    _, rhs = jax.jvp(lambda problem: residual(problem, w), (problem,), (tangents[0],))
+    return w, lax.custom_linear_solve(
+        lambda dw: jax.jvp(lambda w: residual(problem, w), (w,), (dw,))[1],
+        vary_like(-rhs, w),
+        solver(False),
+        solver(True),
+    )

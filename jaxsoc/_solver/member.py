@@ -1,0 +1,133 @@
+"""The solve of one member: finding the solution, and then making it differentiable."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsoc._methods.method import Method, Start, Task
+from jaxsoc._methods.smoothing_newton import NewtonRun, NewtonState
+from jaxsoc._problems.form import Point
+from jaxsoc._problems.problem import Problem
+from jaxsoc._problems.status import Status
+from jaxsoc._solver.default import run_method
+from jaxsoc._solver.derivative import Site, attach, borrow, mask, point_at
+from jaxsoc._solver.driver import no_progress, verdict
+from jaxsoc._solver.solution import Solution
+from jaxsoc._tracing.chunks import chunk_size, in_chunks
+from jaxsoc._tracing.loops import select, while_loop
+
+_RELAXING_STEPS = 60
+
+
+class Settings(NamedTuple):
+    """The static part of a call."""
+
+    method: Method | None
+    max_iterations: int
+    history: bool
+
+
+class Inputs(NamedTuple):
+    """The traced part of a call."""
+
+    problem: Problem
+    init: tuple[jax.Array, ...]  # leading variables of a solution, or none
+    usable: jax.Array  # whether to start from them
+    tol: jax.Array
+    kappa: jax.Array | None
+
+
+class Found(NamedTuple):
+    solution: Solution
+    point: Point
+    site: Site
+    w: jax.Array  # the root at which the derivative is taken
+
+
+def _start(inputs: Inputs) -> Start:
+    form, no = inputs.problem._form(), jnp.asarray(False)
+    if not inputs.init:
+        return Start(form.origin(), no, no)
+    point = form.lift(*inputs.init)
+    warm = inputs.usable & jnp.isfinite(sum(jnp.sum(0 * part) for part in point))
+    return Start(select(warm, point, form.origin()), warm, no)
+
+
+def _relax(task: Task, kappa: jax.Array, site: Site, w: jax.Array) -> tuple[Site, jax.Array]:
+    """Move the site to where s∘z = κe, if there is such a point."""
+    run = NewtonRun(task, _RELAXING_STEPS, jnp.sqrt(kappa))
+    wanted = site.ok & (kappa > 0) & jnp.isfinite(kappa)
+
+    def arrived(state: NewtonState) -> jax.Array:
+        # Without an interior, the residual falls only as the point runs off to infinity.
+        close = jnp.minimum(
+            task.form.default_tol * jnp.maximum(run.least_mu, 1), 1e-3 * run.least_mu
+        )
+        return state.report.merit <= close
+
+    def step(
+        carry: tuple[NewtonState, jax.Array, jax.Array],
+    ) -> tuple[NewtonState, jax.Array, jax.Array]:
+        state, count, going = carry
+        state = run.step(state, going)
+        return state, count + 1, ~arrived(state) & ~state.report.stop & (count < _RELAXING_STEPS)
+
+    state = while_loop(lambda carry: carry[2], step, (run.init(), jnp.int32(0), wanted))[0]
+    return select(wanted & arrived(state), (site._replace(mu=run.least_mu), state.w), (site, w))
+
+
+@jax.default_matmul_precision("highest")
+def _find(settings: Settings, inputs: Inputs) -> Found:
+    form, limit = inputs.problem._form(), settings.max_iterations
+    task = Task(form, form.gauge(), inputs.tol, _start(inputs))
+    progress = no_progress(form, limit if settings.history else None)
+    progress = run_method(settings.method, task, progress, limit)
+    status, point = verdict(task, progress, limit), progress.point
+    values = form.outputs(point, status)
+    solution = Solution(
+        **jax.tree.map(lambda value: jnp.where(jnp.isnan(value), 0, value), values),
+        status=status,
+        iterations=progress.iterations,
+        residual=progress.error,
+        history=progress.history,
+    )
+
+    ok = status <= Status.INACCURATE
+    site = Site(task.gauge.scaling(point, ok), jnp.zeros((), form.dtype), ok)
+    scaled = site.scaling.from_user(point)
+    w = jnp.concatenate([scaled.free, scaled.s - scaled.z])
+    if inputs.kappa is not None:
+        site, w = _relax(task._replace(start=Start(point, ok, ok)), inputs.kappa, site, w)
+    return Found(solution, point, site, w)
+
+
+def find(settings: Settings, inputs: Inputs) -> Found:
+    """Solve one member. Nothing that this returns has a derivative."""
+    inputs = jax.tree.map(lax.stop_gradient, inputs)
+    form = inputs.problem._form()
+    size = 1 if form.is_sparse else chunk_size(form.order)
+    return in_chunks(functools.partial(_find, settings), size, inputs)
+
+
+@jax.default_matmul_precision("highest")
+def rebuild(problem: Problem, found: Found) -> dict[str, jax.Array]:
+    """The solution's fields again, this time as differentiable functions of the problem."""
+    site = found.site
+    problem = mask(site.ok, problem)
+    w = mask(site.ok, attach(problem, site, found.w))
+    point = borrow(found.point, point_at(problem, site, w))
+    return mask(site.ok, problem._form().outputs(point, jnp.int32(Status.SOLVED)))
+
+
+def with_derivative(solution: Solution, rebuilt: dict[str, jax.Array]) -> Solution:
+    values = {name: getattr(solution, name) for name in rebuilt}
+    return dataclasses.replace(solution, **borrow(values, rebuilt))
+
+
+def solve_member(settings: Settings, inputs: Inputs) -> Solution:
+    found = find(settings, inputs)
+    return with_derivative(found.solution, rebuild(inputs.problem, found))

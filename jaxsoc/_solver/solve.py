@@ -1,0 +1,80 @@
+"""Solving one problem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._methods.method import Method
+from jaxsoc._problems.problem import Problem
+from jaxsoc._problems.status import Status
+from jaxsoc._solver.arguments import (
+    batch_shapes,
+    check_problem,
+    inputs_from,
+    read_init,
+    settings_from,
+)
+from jaxsoc._solver.member import solve_member
+from jaxsoc._solver.solution import Solution
+
+_compiled = jax.jit(solve_member, static_argnums=0)
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    init: Any = None,
+    tol: Any = None,
+    max_iterations: int | None = None,
+    smooth_gradient: Any = 0.0,
+    history: bool = False,
+) -> Solution:
+    """Solve one problem. The call works under `jit`, `vmap`, `scan` and every derivative.
+
+    Wrong shapes and types raise at once. Wrong values give a status.
+
+    Args:
+        problem: The problem, with no batch axes.
+        method: A method, which then runs alone. None is smoothing Newton with a rescue.
+        init: Where to start: an earlier solution, an array for x, or a tuple of the solution's
+            leading variables such as `(x, y)`. A solution that failed gives a cold start.
+        tol: The bound on the relative residuals and the complementarity gap. The default is 1e-8
+            in float64 and 1e-5 in float32.
+        max_iterations: How many Newton systems may be factored in all. The default is 500.
+        smooth_gradient: κ ≥ 0. The solution is unchanged, but its derivative is taken where the
+            Jordan product of the complementary pair is κe. It may be traced.
+        history: Record every iteration in `solution.history`.
+    """
+    check_problem(problem)
+    settings = settings_from(method, max_iterations, history)
+    variables, usable = read_init(problem, init)
+    batched = batch_shapes(problem) | {"init": a.shape[:-1] for a in variables if a.ndim > 1}
+    for name, shape in batched.items():
+        raise ValueError(
+            f"{name} has the extra leading axes {shape}, but solve takes one problem. For a "
+            "batch, use solve_batch or jax.vmap"
+        )
+    inputs = inputs_from(problem, problem, variables, usable, tol, smooth_gradient)
+    return _compiled(settings, inputs)
+
+
+def cold_start(problem: Problem) -> Solution:
+    """A stand-in for a solution, which as `init` gives a cold start.
+
+    It has the structure of a solution without history, so it can begin the carry of a `lax.scan`.
+    For a problem whose matrices or vectors have batch axes, so has the result.
+    """
+    check_problem(problem)
+    batch = jnp.broadcast_shapes(*batch_shapes(problem).values())
+    dtype = problem._prepared(problem, None)._dtype()
+    fields = {name: jnp.zeros((*batch, size), dtype) for name, size in problem._sizes().items()}
+    if "s" in fields:
+        fields["objective"] = jnp.zeros(batch, dtype)
+    return Solution(
+        **fields,  # type: ignore[arg-type]
+        status=jnp.full(batch, Status.MAX_ITERATIONS, jnp.int32),
+        iterations=jnp.zeros(batch, jnp.int32),
+        residual=jnp.full(batch, jnp.inf, dtype),
+    )

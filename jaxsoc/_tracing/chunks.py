@@ -1,0 +1,96 @@
+"""Running a `vmap` a few members at a time.
+
+On a CPU a chunk stays in cache, and a slow member holds up only its own chunk. Chunks also keep
+batched LAPACK calls below the size at which JAX 0.10 deadlocks when every core runs a device.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxsoc._tracing.loops import vary_like
+
+_MOST_MEMBERS = 32
+_MOST_WORK = 2**18  # members × order³
+
+
+def chunk_size(order: int) -> int | None:
+    """How many members to take at once if each factors a matrix of this order; None for all."""
+    if jax.default_backend() != "cpu":
+        return None
+    return max(1, min(_MOST_MEMBERS, _MOST_WORK // max(order, 1) ** 3))
+
+
+def over_members(function: Callable[..., Any], mapped: Sequence[bool]) -> Callable[..., Any]:
+    """`vmap` a function of flat arguments over those that are marked."""
+    return jax.vmap(function, in_axes=tuple(0 if flag else None for flag in mapped))
+
+
+def _map_in_chunks(
+    function: Callable[..., Any], mapped: Sequence[bool], total: int, size: int, *leaves: Any
+) -> Any:
+    if total <= size and total != 1:
+        return over_members(function, mapped)(*leaves)
+    if size == 1 or total == 1:
+
+        def member(own: list[Any]) -> Any:
+            return function(*(a if a is not None else b for a, b in zip(own, leaves, strict=True)))
+
+        return lax.map(member, [a if f else None for a, f in zip(leaves, mapped, strict=True)])
+
+    count = -(-total // size)
+    size = -(-total // count)
+    solve = jax.jit(over_members(function, mapped))  # traced once, for the shapes and the loop
+
+    def cut(first: Any) -> list[Any]:
+        pairs = zip(leaves, mapped, strict=True)
+        return [lax.dynamic_slice_in_dim(a, first, size) if f else a for a, f in pairs]
+
+    def fill(results: Any, first: jax.Array) -> tuple[Any, None]:
+        # The last chunk is clamped and overlaps the one before, so no input needs a padded copy.
+        def write(whole: jax.Array, part: jax.Array) -> jax.Array:
+            return lax.dynamic_update_slice_in_dim(whole, part, first, 0)
+
+        return jax.tree.map(write, results, solve(*cut(first))), None
+
+    shapes = solve.eval_shape(*cut(0))
+    empty = jax.tree.map(lambda s: jnp.zeros((total, *s.shape[1:]), s.dtype), shapes)
+    return lax.scan(fill, vary_like(empty, leaves), jnp.arange(count) * size)[0]
+
+
+def _chunked_flat(function: Callable[..., Any], size: int, deciding: int) -> Callable[..., Any]:
+    once = jax.jit(function)  # the rule below reuses this trace
+    wrapped = custom_vmap(lambda *leaves: once(*leaves))
+
+    @wrapped.def_vmap
+    def rule(total: int, mapped: list[bool], *leaves: Any) -> tuple[Any, Any]:
+        own = size if any(mapped[:deciding]) else total
+
+        def batch(*leaves: Any) -> Any:
+            return _map_in_chunks(once, mapped, total, own, *leaves)
+
+        # An enclosing `vmap` gets the room that this one leaves in a chunk.
+        results = _chunked_flat(batch, max(1, size // max(total, 1)), deciding)(*leaves)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def in_chunks(function: Callable[..., Any], size: int | None, data: Any, *rest: Any) -> Any:
+    """Call `function(data, *rest)`, so that an enclosing `vmap` takes `size` members at a time.
+
+    A `vmap` over `rest` alone stays whole, and so shares the work that depends only on `data`.
+    `function` must close over no traced value, and cannot be differentiated.
+    """
+    if size is None:
+        return function(data, *rest)
+    leaves, structure = jax.tree.flatten((data, *rest))
+
+    def flat(*leaves: Any) -> Any:
+        return function(*structure.unflatten(vary_like(leaves, leaves)))
+
+    return _chunked_flat(flat, size, len(jax.tree.leaves(data)))(*leaves)

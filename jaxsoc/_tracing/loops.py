@@ -1,0 +1,42 @@
+"""Loops and branches that suit `vmap` and `shard_map`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+T = TypeVar("T")
+
+
+def _varying(leaf: Any) -> frozenset[Any]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def vary_like(tree: T, model: Any) -> T:
+    """Mark `tree` as varying over every `shard_map` axis that some leaf of `model` varies over."""
+    axes = frozenset().union(*map(_varying, jax.tree.leaves(model)))
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - _varying(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def while_loop(proceed: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, where parts of the carry may begin as constants inside a `shard_map`."""
+    return lax.while_loop(proceed, lambda c: vary_like(body(c), start), vary_like(start, start))
+
+
+def when(needed: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """A branch that costs nothing under `vmap` unless some member takes it, unlike `lax.cond`."""
+    return while_loop(
+        lambda carry: carry[0], lambda _: (jnp.asarray(False), compute()), (needed, otherwise)
+    )[1]
+
+
+def select(condition: jax.Array, yes: T, no: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
