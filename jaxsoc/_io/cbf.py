@@ -160,8 +160,7 @@ class _Sections:
         orders = [self.order(target) for target in targets]
         tables = [np.empty((0, width))]
         for done in range(0, count, _CHUNK):
-            numbers, rows = zip(*self._lines(min(_CHUNK, count - done), width), strict=True)
-            words = list(itertools.chain.from_iterable(rows))
+            numbers, words = self._lines(min(_CHUNK, count - done), width)
             values = leading_numbers(words)
             if values.size < len(words):
                 raise not_a_number(keyword, words[values.size], numbers[values.size // width])
@@ -171,9 +170,10 @@ class _Sections:
                 integers(what, index, 0, order - 1, numbers.__getitem__)
         return np.concatenate(tables)
 
-    def _lines(self, count: int, width: int) -> list[Line]:
-        taken = list(itertools.islice(self.source, count))
-        for line, words in taken:
+    def _lines(self, count: int, width: int) -> tuple[list[int], list[str]]:
+        """Read lines of `width` words; return their numbers, and all their words in one list."""
+        numbers, taken = [], []
+        for line, words in itertools.islice(self.source, count):
             self.line = line
             if len(words) != width:
                 found = quoted(" ".join(words))
@@ -181,12 +181,14 @@ class _Sections:
                 if words[0].upper() in KEYWORDS:
                     cause = f"{self.keyword} has too few lines: {found} starts here"
                 raise ReadError(cause, line)
-        if len(taken) < count:
+            numbers.append(line)
+            taken += words
+        if len(numbers) < count:
             raise ReadError(f"the file is truncated: it ends inside {self.keyword}", self.line)
-        return taken
+        return numbers, taken
 
     def _words(self, width: int) -> list[str]:
-        return self._lines(1, width)[0][1]
+        return self._lines(1, width)[1]
 
     def _numbers(self, words: list[str]) -> np.ndarray:
         values = leading_numbers(words)
