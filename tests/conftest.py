@@ -1,12 +1,16 @@
+import os
 from pathlib import Path
 
-import jax
-import pytest
+# The tests' time is almost all compilation, so they trade run time for it.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+)
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The tests' time is almost all compilation, so trade run time for it.
-jax.config.update("jax_optimization_level", "O0")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
