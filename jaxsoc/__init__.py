@@ -7,7 +7,10 @@ from jaxsoc._linear.sparse import Sparse
 from jaxsoc._methods.interior_point import InteriorPoint
 from jaxsoc._methods.smoothing_newton import SmoothingNewton
 from jaxsoc._problems.cone_program import ConeProgram
+from jaxsoc._problems.convex_program import ConvexProgram
+from jaxsoc._problems.generalized import GeneralizedSOCCP
 from jaxsoc._problems.linear import LinearSOCCP
+from jaxsoc._problems.mixed import MixedSOCCP
 from jaxsoc._problems.nonlinear import SOCCP
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.batch import solve_batch
@@ -17,6 +20,9 @@ from jaxsoc._solver.solve import cold_start, solve
 __all__ = [
     "SOCCP",
     "Cone",
+    "ConvexProgram",
+    "GeneralizedSOCCP",
+    "MixedSOCCP",
     "ConeProgram",
     "History",
     "InteriorPoint",

@@ -1,0 +1,96 @@
+"""The program with a smooth convex objective and cone constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsoc._cones import rowwise
+from jaxsoc._cones.cone import Cone
+from jaxsoc._linear import matrix as mx
+from jaxsoc._problems.cone_program import check_constraints
+from jaxsoc._problems.form import Point
+from jaxsoc._problems.function_form import FunctionForm
+from jaxsoc._problems.functions import FunctionProblem, Signature
+from jaxsoc._problems.program_form import open_rows
+
+
+@dataclass(frozen=True, eq=False)
+class ConvexProgram(FunctionProblem):
+    """Minimise f(x) subject to Ax + s = b with s ∈ K.
+
+    The solution has `x`, `s`, `z` and `objective`, where ∇f(x) + A'z = 0 and z ∈ K*. Convexity is
+    not checked: without it, a solution is a stationary point.
+
+    Args:
+        f: A convex, twice differentiable JAX function `f(x, *args)` from n numbers to one. It may
+            close over traced values.
+        A: A matrix of shape (m, n).
+        b: Shape (m,). It may be +inf on a nonnegative row or the first row of a cone, which then
+            constrains nothing.
+        cone: K, with m rows.
+        args: Arrays, or pytrees of them, for f.
+    """
+
+    f: Callable[..., Any]
+    A: Any
+    b: Any
+    cone: Cone
+    args: tuple[Any, ...] = ()
+
+    _ranks: ClassVar = {"_constants": None, "A": 2, "b": 1, "args": None}
+
+    def _check(self) -> None:
+        A, b = check_constraints(self.A, self.b, self.cone, None)
+        if not A.shape[-1]:
+            raise ValueError(f"A must have at least one column, not shape {A.shape}")
+        self._set_arrays(A=A, b=b)
+        super()._check()
+
+    def _prepared(self, member: Self, hint: np.dtype | None) -> Self:
+        problem = super()._prepared(member, hint)
+        A, b = jax.tree.map(lambda leaf: leaf.astype(problem._dtype()), (problem.A, problem.b))
+        return problem._with(A=A, b=b)
+
+    def _signatures(self) -> dict[str, Signature]:
+        return {"f": ((self.A.shape[-1],), ())}
+
+    def _sizes(self) -> dict[str, int]:
+        return {"x": self.A.shape[-1], "s": self.cone.size, "z": self.cone.size}
+
+    def _form(self) -> "ConvexForm":
+        return ConvexForm(self)
+
+
+class ConvexForm(FunctionForm):
+    """∇f(x) + A'z = 0 and Ax + s = b. In `A` and `b`, an unconstrained block is 0x + s = e."""
+
+    def __init__(self, problem: ConvexProgram) -> None:
+        A, b, cone = problem.A, problem.b, problem.cone
+        self.rows, n = A.shape
+        if not self.rows:
+            # XLA miscompiles the solver's loops when every cone array is empty.
+            A, b, cone = jnp.zeros((1, n), b.dtype), jnp.full(1, jnp.inf, b.dtype), Cone(nonneg=1)
+        super().__init__(problem, cone, n)
+        self.f, self.given, self.open = problem._bound("f"), (A, b), open_rows(b, cone)
+        self.A = mx.scale(A, (~self.open).astype(b.dtype), jnp.ones(n, b.dtype))
+        self.b = jnp.where(self.open & ~rowwise.rows(cone).tail, 1, jnp.where(self.open, 0 * b, b))
+
+    def equations(self, point: Point) -> jax.Array:
+        x, z, s = point
+        return jnp.concatenate(
+            [jax.grad(self.f)(x) + mx.transpose_times(self.A, z), mx.times(self.A, x) + s - self.b]
+        )
+
+    def lift(self, *variables: jax.Array) -> Point:
+        x, *rest = variables if self.rows else variables[:1]
+        s = jnp.where(self.open, self.b, rest[0]) if rest else self.b - mx.times(self.A, x)
+        return Point(x, rest[1] if rest[1:] else jnp.zeros_like(s), s)
+
+    def outputs(self, point: Point, status: jax.Array) -> dict[str, jax.Array]:
+        (x, z, s), (A, b) = point, self.given
+        s, z = jnp.where(self.open, b - mx.times(A, x), s), jnp.where(self.open, 0, z)
+        return {"x": x, "s": s[: self.rows], "z": z[: self.rows], "objective": self.f(x)}
