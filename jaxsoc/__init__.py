@@ -7,6 +7,7 @@ from jaxsoc._linear.sparse import Sparse
 from jaxsoc._methods.interior_point import InteriorPoint
 from jaxsoc._methods.smoothing_newton import SmoothingNewton
 from jaxsoc._problems.cone_program import ConeProgram
+from jaxsoc._problems.contact import FrictionalContact
 from jaxsoc._problems.convex_program import ConvexProgram
 from jaxsoc._problems.generalized import GeneralizedSOCCP
 from jaxsoc._problems.linear import LinearSOCCP
@@ -21,6 +22,7 @@ __all__ = [
     "SOCCP",
     "Cone",
     "ConvexProgram",
+    "FrictionalContact",
     "GeneralizedSOCCP",
     "MixedSOCCP",
     "ConeProgram",

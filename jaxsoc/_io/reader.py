@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,20 +10,18 @@ import numpy as np
 from jaxsoc._io.formats import parse
 from jaxsoc._io.records import Complementarity, Program
 from jaxsoc._problems.cone_program import ConeProgram
+from jaxsoc._problems.contact import FrictionalContact
 from jaxsoc._problems.linear import LinearSOCCP
-
-if TYPE_CHECKING:
-    from jaxsoc._problems.contact import FrictionalContact
 
 
 class Loaded(NamedTuple):
     """A problem, and how its variables relate to the file's."""
 
-    problem: "ConeProgram | LinearSOCCP | FrictionalContact"
+    problem: ConeProgram | LinearSOCCP | FrictionalContact
     scale: np.ndarray | None  # d of a SOCLCP: the file's z is d * x, and its Mz + q is y / d
 
 
-def read(path: str | os.PathLike[str]) -> "ConeProgram | LinearSOCCP | FrictionalContact":
+def read(path: str | os.PathLike[str]) -> ConeProgram | LinearSOCCP | FrictionalContact:
     """Read a problem from a CBF, SeDuMi, Maros–Mészáros, Siconos or FCLIB file, gzipped or not.
 
     The format is recognised from the content. The variables are the file's, in its order, and the
@@ -65,7 +63,4 @@ def load(path: str | os.PathLike[str], stacklevel: int = 2) -> Loaded:
         return Loaded(ConeProgram(P, q, A, b, cone, offset=offset, maximize=maximize), None)
     if isinstance(record, Complementarity):
         return Loaded(LinearSOCCP(record.M, record.q, record.cone), record.scale)
-
-    from jaxsoc._problems.contact import FrictionalContact
-
     return Loaded(FrictionalContact(record.W, record.q, record.mu), None)

@@ -1,0 +1,50 @@
+"""A contact problem's scales and its error measure."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._linear import matrix as mx
+from jaxsoc._linear.matrix import Matrix, norm, peak
+from jaxsoc._problems.contact_law import Law, parts
+from jaxsoc._problems.form import Gauge, Point, Scaling
+from jaxsoc._problems.scales import positive_or, ratio
+
+_REACH = 30.0  # the balanced defect is measured against at most this multiple of q
+
+
+def mobilities(W: Matrix) -> jax.Array:
+    """The mean of each contact's diagonal entries, as a positive constant of shape (contacts, 1)."""
+    own = jnp.abs(mx.diagonal(W)).reshape(-1, 3).mean(axis=1, keepdims=True)
+    return jax.lax.stop_gradient(positive_or(own, positive_or(peak(own), 1)))
+
+
+class ContactGauge(Gauge):
+    """In balanced units r is divided by d and u multiplied by it, so W has a diagonal near 1."""
+
+    def __init__(self, W: Matrix, q: jax.Array, law: Law) -> None:
+        self.W, self.q, self.law = W, q, law
+        finite = jnp.isfinite(sum(jnp.sum(0 * each) for each in (mx.entries(W), q, law.mu)))
+        self.valid = finite & jnp.all(law.mu >= 0)
+        self.d = jnp.repeat(jax.lax.rsqrt(law.mobility).ravel(), 3)
+        push = peak(parts(law.defect(0 * q, self.d * q))[0])
+        self.length = positive_or(push, positive_or(peak(self.d * q), 1))
+
+    def _measure(self, r: jax.Array, u: jax.Array, q: jax.Array, reach: float) -> jax.Array:
+        unit = positive_or(jnp.maximum(peak(r), peak(q)), 1)  # keeps the squares in range
+        r, u, q = r / unit, u / unit, q / unit
+        size = jnp.maximum(norm(q), jnp.maximum(norm(r), norm(u)))
+        # A defect below the rounding of r proves nothing: a huge r would swallow u whole.
+        defect = norm(self.law.defect(r, u)) + jnp.finfo(r.dtype).eps * norm(r)
+        return ratio(defect, jnp.fmin(size, reach * norm(q)))
+
+    def error(self, point: Point) -> jax.Array:
+        """The larger of Siconos's measure and the same in balanced units, with its size capped."""
+        r, d, q = self.law.state(point)[0], self.d, self.q
+        u = mx.times(self.W, r) + q
+        return jnp.maximum(
+            self._measure(r, u, q, jnp.inf), self._measure(r / d, d * u, d * q, _REACH)
+        )
+
+    def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
+        d, length = self.d, self.length
+        return Scaling(Point(d[:0], d * length, length / d), d / length, length**2)
