@@ -1,0 +1,5 @@
+"""The command `jaxsoc`."""
+
+from jaxsoc._cli.command import main
+
+__all__ = ["main"]

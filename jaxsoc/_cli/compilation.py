@@ -1,0 +1,42 @@
+"""Compiling for a single run, and keeping the result for the next."""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+
+# These give slower code in much less time.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+
+
+def keep_cache() -> None:
+    """Turn on JAX's compilation cache, in the user's cache folder unless another is set."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if folder is None:
+        folder = platformdirs.user_cache_dir("jaxsoc", appauthor=False)
+    if not jax.config.values["jax_enable_compilation_cache"] or not folder or "://" in folder:
+        return
+    try:
+        Path(folder).mkdir(0o700, parents=True, exist_ok=True)  # the entries are executable code
+        writable = os.access(folder, os.W_OK | os.X_OK)
+    except OSError:
+        writable = False
+    if not writable:
+        warnings.warn(f"cannot write to {folder}, so compiled code is not kept", stacklevel=1)
+    jax.config.update("jax_compilation_cache_dir", folder if writable else None)
+
+
+def compile_quickly(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Compile a function for these arguments, when compiling costs more than the run will."""
+    lowered = jax.jit(function).lower(*arguments)
+    if jax.default_backend() == "cpu":
+        try:
+            return lowered.compile(_QUICK)
+        except jax.errors.JaxRuntimeError as error:
+            if "compile option" not in str(error):  # XLA's options differ among its versions
+                raise
+    return lowered.compile()
