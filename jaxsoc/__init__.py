@@ -1,10 +1,15 @@
 """Batched, differentiable second-order cone complementarity problems in JAX."""
 
-from jaxsoc import jordan, smoothing
+from jaxsoc import interop, jordan, models, smoothing
 from jaxsoc._cones.cone import Cone
 from jaxsoc._io import ReadError, read
 from jaxsoc._linear.sparse import Sparse
+from jaxsoc._methods.damped_gauss_newton import DampedGaussNewton
 from jaxsoc._methods.interior_point import InteriorPoint
+from jaxsoc._methods.levenberg_marquardt import LevenbergMarquardt
+from jaxsoc._methods.proximal_point import ProximalPoint
+from jaxsoc._methods.regularized_chks import RegularizedCHKS
+from jaxsoc._methods.smoothed_fb import SmoothedFB
 from jaxsoc._methods.smoothing_newton import SmoothingNewton
 from jaxsoc._problems.cone_program import ConeProgram
 from jaxsoc._problems.contact import FrictionalContact
@@ -22,21 +27,28 @@ __all__ = [
     "SOCCP",
     "Cone",
     "ConvexProgram",
+    "DampedGaussNewton",
     "FrictionalContact",
     "GeneralizedSOCCP",
     "MixedSOCCP",
     "ConeProgram",
     "History",
     "InteriorPoint",
+    "LevenbergMarquardt",
     "LinearSOCCP",
+    "ProximalPoint",
     "ReadError",
+    "RegularizedCHKS",
+    "SmoothedFB",
     "SmoothingNewton",
     "Solution",
     "SolveError",
     "Sparse",
     "Status",
     "cold_start",
+    "interop",
     "jordan",
+    "models",
     "read",
     "smoothing",
     "solve",
