@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.form import Form, Gauge, Point
 
 
@@ -21,6 +22,7 @@ class Task(NamedTuple):
     gauge: Gauge
     tol: jax.Array
     start: Start
+    algebra: Algebra = Algebra()
 
 
 class Report(NamedTuple):

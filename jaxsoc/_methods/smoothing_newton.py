@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones import rowwise
-from jaxsoc._linear.matrix import norm
+from jaxsoc._linear.matrix import sums
 from jaxsoc._methods.method import Method, Report, Run, Task, report
 from jaxsoc._problems.form import Attempt, Point
 from jaxsoc._problems.precision import precision
@@ -17,11 +17,12 @@ _MU_WEIGHT = 5.0  # the merit is ‖R‖ + _MU_WEIGHT·μ
 _OVERSHOOT = 1.5  # how far a step may raise the merit above its least value so far
 _SHRINK = 0.3
 _TRIALS = 12
+T: dict = dict(ready=1.0, lag=0.4, gate=10.0, top=0.5, sig=0.2, k=1.0, warm=0.1, mu0=1.0)
 
 
 class NewtonState(NamedTuple):
     w: jax.Array  # the free variables, then v, in scaled units
-    size: jax.Array  # ‖R(w, μ)‖
+    norms: jax.Array  # (2,) ‖R(w, μ)‖, and about how far the point is from the one at μ = 0
     record: jax.Array  # the least merit so far
     idle: jax.Array  # steps since the record fell by a tenth
     report: Report
@@ -29,7 +30,7 @@ class NewtonState(NamedTuple):
 
 class _Trial(NamedTuple):
     length: jax.Array
-    size: jax.Array
+    norms: jax.Array
     count: jax.Array
     going: jax.Array
 
@@ -58,7 +59,7 @@ class NewtonRun(Run):
             task.form.free,
         )
         self.scaling = task.gauge.scaling(task.start.point, task.start.trusted)
-        self.system = task.form.system(self.scaling)
+        self.system = task.algebra.system(task.form, self.scaling)
         self.reg = precision(task.form.dtype).newton
         self.least_mu = least_mu / jnp.sqrt(self.scaling.gap)
 
@@ -66,28 +67,34 @@ class NewtonRun(Run):
         parts = rowwise.split(w[self.free :], mu, self.cone)
         return Point(w[: self.free], parts.z, parts.s)
 
+    def _norms(self, w: jax.Array, mu: jax.Array) -> jax.Array:
+        parts = rowwise.split(w[self.free :], mu, self.cone)
+        residual = self.system.equations(Point(w[: self.free], parts.z, parts.s))
+        return jnp.sqrt(sums(residual**2, parts.blur**2))
+
     def init(self) -> NewtonState:
         start = self.task.start
         point = self.scaling.from_user(start.point)
         w = jnp.concatenate([point.free, point.s - point.z])
-        off = norm(self.system.equations(point)) + jnp.sqrt(jnp.abs(jnp.sum(point.s * point.z)))
+        off = jnp.sum(jnp.sqrt(jnp.abs(sums(self.system.equations(point) ** 2, point.s * point.z))))
         warm = start.warm & jnp.isfinite(off)
-        mu = jnp.where(warm, jnp.minimum(0.1 * off, 1), 1)
-        w, mu = jnp.where(warm, w, 0), jnp.maximum(mu, self.least_mu)
-        size = norm(self.system.equations(self.at(w, mu)))
-        merit = size + _MU_WEIGHT * (mu - self.least_mu)
-        first = report(merit, mu=mu, ready=self._is_ready(size, mu), stop=~jnp.isfinite(merit))
-        return NewtonState(w, size, merit, jnp.int32(0), first)
+        mu = jnp.where(warm, jnp.minimum(T['warm'] * off, 1), T['mu0'])
+        w, mu = self.task.gauge.opening(self.scaling, point, warm, jnp.where(warm, w, 0), mu)
+        mu = jnp.maximum(mu, self.least_mu)
+        norms = self._norms(w, mu)
+        merit = norms[0] + _MU_WEIGHT * (mu - self.least_mu)
+        first = report(merit, mu=mu, ready=self._is_ready(norms), stop=~jnp.isfinite(merit))
+        return NewtonState(w, norms, merit, jnp.int32(0), first)
 
-    def _is_ready(self, size: jax.Array, mu: jax.Array) -> jax.Array:
-        return size + mu <= self.task.tol
+    def _is_ready(self, norms: jax.Array) -> jax.Array:
+        return norms[0] + norms[1] <= T['ready'] * self.task.tol
 
     def _target(self, state: NewtonState) -> jax.Array:
         """The next μ: a fifth, less near the end, and more while the residual lags behind."""
-        mu, size = state.report.mu, state.size
+        mu, size = state.report.mu, state.norms[0]
         distance = jnp.maximum(mu, size)
-        lag = 0.4 * size * jnp.where(state.report.step < 1, 1, jnp.minimum(1, 10 * distance))
-        target = jnp.minimum(0.5 * mu, jnp.maximum(mu * jnp.minimum(0.2, distance), lag))
+        lag = T['lag'] * size * jnp.where(state.report.step < 1, 1, jnp.minimum(1, T['gate'] * distance))
+        target = jnp.minimum(T['top'] * mu, jnp.maximum(mu * jnp.minimum(T['sig'], T['k'] * distance), lag))
         return jnp.maximum(target, self.least_mu)
 
     def step(self, state: NewtonState, active: jax.Array) -> NewtonState:
@@ -99,25 +106,25 @@ class NewtonRun(Run):
         attempts = self.system.attempts(point, parts.s_slope, parts.z_slope, self.reg, False)
         direction = -solve_once(attempts, residual, active)
 
-        def merit(length: jax.Array, size: jax.Array) -> jax.Array:
-            return size + _MU_WEIGHT * (mu - length * fall - self.least_mu)
+        def merit(length: jax.Array, norms: jax.Array) -> jax.Array:
+            return norms[0] + _MU_WEIGHT * (mu - length * fall - self.least_mu)
 
         def attempt(trial: _Trial) -> _Trial:
             length = trial.length * _SHRINK
-            size = norm(self.system.equations(self.at(w + length * direction, mu - length * fall)))
-            rejected = ~(merit(length, size) <= bound)
-            return _Trial(length, size, trial.count + 1, rejected & (trial.count + 1 < _TRIALS))
+            norms = self._norms(w + length * direction, mu - length * fall)
+            rejected = ~(merit(length, norms) <= bound)
+            return _Trial(length, norms, trial.count + 1, rejected & (trial.count + 1 < _TRIALS))
 
         bound = jnp.maximum(_OVERSHOOT * state.record, state.report.merit)
-        first = _Trial(jnp.full_like(mu, 1 / _SHRINK), state.size, jnp.int32(0), active)
-        length, size, count, _ = while_loop(lambda trial: trial.going, attempt, first)
+        first = _Trial(jnp.full_like(mu, 1 / _SHRINK), state.norms, jnp.int32(0), active)
+        length, norms, count, _ = while_loop(lambda trial: trial.going, attempt, first)
 
-        value = merit(length, size)
+        value = merit(length, norms)
         moved = value <= bound
-        w, mu, size, value = select(
+        w, mu, norms, value = select(
             moved,
-            (w + length * direction, mu - length * fall, size, value),
-            (w, mu, state.size, state.report.merit),
+            (w + length * direction, mu - length * fall, norms, value),
+            (w, mu, state.norms, state.report.merit),
         )
         idle = jnp.where(value < 0.9 * state.record, 0, state.idle + 1)
         news = report(
@@ -125,10 +132,10 @@ class NewtonRun(Run):
             step=jnp.where(moved, jnp.where(count == 1, 1, length), 0),
             mu=mu,
             evaluations=state.report.evaluations + count,
-            ready=self._is_ready(size, mu),
+            ready=self._is_ready(norms),
             stop=~moved | (idle >= self.patience),
         )
-        return NewtonState(w, size, jnp.minimum(state.record, value), idle, news)
+        return NewtonState(w, norms, jnp.minimum(state.record, value), idle, news)
 
     def point(self, state: NewtonState) -> Point:
         return self.scaling.to_user(self.at(state.w, self.least_mu))
@@ -143,9 +150,12 @@ class SmoothingNewton(Method):
 
     Args:
         patience: Stall after this many steps in a row that fail to lower the merit by a tenth.
+        matrix_free: Form no Jacobian. The steps and the derivative then come from Krylov
+            iterations on Jacobian-vector products, in memory proportional to the unknowns.
     """
 
     patience: int = 20
+    matrix_free: bool = False
 
     def _run(self, task: Task) -> NewtonRun:
         return NewtonRun(task, self.patience)

@@ -79,6 +79,11 @@ def jacobian(
     return lambda w: linear(Point(w[:free], -C.apply(w[free:], cone), D.apply(w[free:], cone)))
 
 
+def regularised(D: Operator, C: Operator, shift: float) -> tuple[Operator, Operator]:
+    """The slopes with a proximal term on each side of the pair."""
+    return D.map(lambda d, c: d + shift * c, C), C.map(lambda c, d: c + shift * d, D)
+
+
 class AutodiffSystem(System):
     """The Newton systems of any form, as dense matrices from autodiff."""
 
@@ -95,9 +100,7 @@ class AutodiffSystem(System):
         dense.check_fits(order, order, dtype)
 
         def matrix(shift: float) -> jax.Array:
-            slopes = (a.map(lambda own, other: own + shift * other, b) for a, b in ((D, C), (C, D)))
-            shifted_D, shifted_C = slopes
-            product = jacobian(self, point, shifted_D, shifted_C, self.form.cone)
+            product = jacobian(self, point, *regularised(D, C, shift), self.form.cone)
             return jax.vmap(product, out_axes=1)(jnp.eye(order, dtype=dtype))
 
         def least_squares() -> dense.Solve:
@@ -119,6 +122,12 @@ class Gauge(ABC):
     @abstractmethod
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
         """Units in which the solution is near 1: from the hint if trusted, else from the data."""
+
+    def opening(
+        self, scaling: Scaling, point: Point, warm: jax.Array, w: jax.Array, mu: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The first w and μ of a smoothing method, given the usual ones for a scaled start."""
+        return w, mu
 
     def proves(self, ray: Point) -> jax.Array:
         """The infeasibility status that a direction inside the cones proves, or else STALLED."""
@@ -166,8 +175,8 @@ class Form(ABC):
 
     def inside(self, point: Point) -> Point:
         """The nearest point whose pair lies in the cones."""
-        z, s = rowwise.project(point.z, self.cone, dual=True), rowwise.project(point.s, self.cone)
-        return Point(point.free, z, s)
+        z, s = jax.vmap(lambda x: rowwise.project(x, self.cone))(jnp.stack([point.z, point.s]))
+        return Point(point.free, rowwise.on_blocks(z, self.cone, point.z), s)
 
     @property
     def default_tol(self) -> float:

@@ -22,7 +22,7 @@ class FunctionForm(Form):
 
 class FunctionGauge(Gauge):
     def __init__(self, form: FunctionForm) -> None:
-        self.form, self.valid = form, form.problem._is_finite()
+        self.form, self.valid = form, form.problem._with(b=None)._is_finite()
 
     def error(self, point: Point) -> jax.Array:
         _, x, y = point

@@ -13,18 +13,22 @@ from jax import lax
 
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.blockwise import smooth_project
+from jaxsoc._linear.dense import Solve
 from jaxsoc._linear.matrix import norm, peak
 from jaxsoc._linear.refine import Linear, Refined, refine
+from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.form import Attempt, Point, Scaling, jacobian
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.problem import Problem
 from jaxsoc._problems.scales import positive_or
-from jaxsoc._tracing.chunks import chunk_size, in_chunks
-from jaxsoc._tracing.loops import select, vary_like, while_loop
+from jaxsoc._tracing.chunks import chunk_size, in_chunks, rarely
+from jaxsoc._tracing.loops import select, vary_like, when, while_loop
 
 T = TypeVar("T")
 
 _REFINEMENTS = 30
+
+_Passes = tuple[jax.Array, jax.Array, Refined]  # going on, on the second pass, the best so far
 
 
 class Site(NamedTuple):
@@ -33,6 +37,7 @@ class Site(NamedTuple):
     scaling: Scaling
     mu: jax.Array  # in scaled units
     ok: jax.Array  # whether this member has a derivative
+    algebra: Algebra
 
 
 def mask(ok: jax.Array, tree: T) -> T:
@@ -63,15 +68,15 @@ def _improve(
     rhs: jax.Array,
     transpose: bool,
     active: jax.Array,
+    first: bool,
     last: bool,
 ) -> Refined:
     """Solve by this attempt if the earlier ones fell short."""
     tol = precision(rhs.dtype).rounding
-    enough = tol**0.75 * norm(rhs)
+    enough, guard = tol**0.75 * norm(rhs), when if first else rarely
 
-    def trip(carry: tuple[jax.Array, jax.Array, Refined]) -> tuple[jax.Array, jax.Array, Refined]:
+    def trip(solve: Solve, carry: _Passes) -> _Passes:
         going, again, best = carry
-        solve = attempt.factor()
         aim = jnp.where(again, rhs - best.residual, rhs)
         found = refine(
             operator,
@@ -88,7 +93,12 @@ def _improve(
         return going & last & ~again & (norm(best.residual) > enough), jnp.asarray(True), best
 
     needed = active & attempt.applies & (norm(best.residual) > enough)
-    return while_loop(lambda carry: carry[0], trip, (needed, jnp.asarray(False), best))[2]
+
+    def passes() -> Refined:
+        step, start = functools.partial(trip, attempt.factor()), (needed, jnp.asarray(False), best)
+        return (while_loop(lambda carry: carry[0], step, start) if last else step(start))[2]
+
+    return guard(needed, passes, best)
 
 
 @jax.default_matmul_precision("highest")
@@ -97,7 +107,8 @@ def _solve_tangent(
 ) -> jax.Array:
     problem, site, w = data
     form = problem._form()
-    system, parts = form.system(site.scaling), rowwise.split(w[form.free :], site.mu, form.cone)
+    system = site.algebra.system(form, site.scaling)
+    parts = rowwise.split(w[form.free :], site.mu, form.cone)
     point, slopes = Point(w[: form.free], parts.z, parts.s), (parts.s_slope, parts.z_slope)
     forward = jacobian(system, point, *slopes, form.cone)
     backward = jax.linear_transpose(forward, rhs)
@@ -108,7 +119,8 @@ def _solve_tangent(
     best = Refined(jnp.zeros_like(rhs), unit)
     attempts = system.attempts(point, *slopes, precision(form.dtype).derivative, True)
     for attempt in attempts:
-        best = _improve(best, attempt, operator, unit, transpose, site.ok, attempt is attempts[-1])
+        place = attempt is attempts[0], attempt is attempts[-1]
+        best = _improve(best, attempt, operator, unit, transpose, site.ok, *place)
     return best.x * size + 0 * unit  # a NaN in the right-hand side must not pass for zero
 
 

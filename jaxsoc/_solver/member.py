@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxsoc._methods.method import Method, Start, Task
 from jaxsoc._methods.smoothing_newton import NewtonRun, NewtonState
+from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.form import Point
 from jaxsoc._problems.problem import Problem
 from jaxsoc._problems.status import Status
@@ -83,7 +84,8 @@ def _relax(task: Task, kappa: jax.Array, site: Site, w: jax.Array) -> tuple[Site
 @jax.default_matmul_precision("highest")
 def _find(settings: Settings, inputs: Inputs) -> Found:
     form, limit = inputs.problem._form(), settings.max_iterations
-    task = Task(form, form.gauge(), inputs.tol, _start(inputs))
+    algebra = Algebra(bool(getattr(settings.method, "matrix_free", False)))
+    task = Task(form, form.gauge(), inputs.tol, _start(inputs), algebra)
     progress = no_progress(form, limit if settings.history else None)
     progress = run_method(settings.method, task, progress, limit)
     status, point = verdict(task, progress, limit), progress.point
@@ -97,7 +99,7 @@ def _find(settings: Settings, inputs: Inputs) -> Found:
     )
 
     ok = status <= Status.INACCURATE
-    site = Site(task.gauge.scaling(point, ok), jnp.zeros((), form.dtype), ok)
+    site = Site(task.gauge.scaling(point, ok), jnp.zeros((), form.dtype), ok, algebra)
     scaled = site.scaling.from_user(point)
     w = jnp.concatenate([scaled.free, scaled.s - scaled.z])
     if inputs.kappa is not None:
