@@ -71,7 +71,7 @@ class ProgramForm(ConicForm):
         convert = mx.merged if self.sparse else mx.dense
         if P is not None:
             P = mx.entrywise(lambda value: self.sign * value, convert(mx.symmetric_part(P)))
-        self.open, self.given_b = open_rows(b, cone), b
+        self.open, self.given_A, self.given_b = open_rows(b, cone), A, b
         is_tail = rowwise.rows(cone).tail
         b = jnp.where(self.open & ~is_tail, 1, jnp.where(self.open, 0 * b, b))
         self.data = ProgramData(P, self.sign * q, convert(A), b, ~self.open, cone, diagonal)
