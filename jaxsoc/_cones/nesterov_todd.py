@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._cones.rowwise import Operator, head, on_blocks, radius, rows, tail, total
+from jaxsoc._cones.rowwise import Operator, head, on_blocks, polar, radius, rows, tail, total
 
 
 def identity(cone: Cone, dtype: jnp.dtype) -> jax.Array:
@@ -13,7 +13,7 @@ def identity(cone: Cone, dtype: jnp.dtype) -> jax.Array:
 
 
 def _root_det(x: jax.Array, cone: Cone) -> jax.Array:
-    first, spread = head(x, cone), radius(x, cone)
+    first, spread = polar(x, cone)
     return jnp.sqrt(first - spread) * jnp.sqrt(first + spread)
 
 

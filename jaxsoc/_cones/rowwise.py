@@ -19,6 +19,9 @@ from jaxsoc._cones.layout import groups, take
 _SMALL = 64  # up to this many rows, one product with a matrix of ones beats a sum per group
 
 
+_SIGNS = np.array([[-1], [1]], np.int8)  # what tells the two eigenvalues of a block apart
+
+
 class Rows(NamedTuple):
     """Static facts about a cone's rows. A wide block is one of size 2 or more."""
 
@@ -54,7 +57,7 @@ def wide_sums(x: jax.Array, cone: Cone) -> jax.Array:
 
 
 def total(x: jax.Array, cone: Cone) -> jax.Array:
-    """Each block's sum, on all its rows."""
+    """Each block's sum along the last axis, on all its rows."""
     layout = rows(cone)
     if not layout.wide.size:
         return x
@@ -62,7 +65,8 @@ def total(x: jax.Array, cone: Cone) -> jax.Array:
         return _times(x, layout.head[:, None] == layout.head)
     place = np.zeros(cone.size, np.int32)
     place[layout.wide] = np.arange(layout.wide.size)
-    return jnp.where(layout.width > 1, take(wide_sums(x, cone), place[layout.head]), x)
+    sums = wide_sums(x, cone).at[..., place[layout.head]].get(mode="promise_in_bounds")
+    return jnp.where(np.broadcast_to(layout.width > 1, x.shape), sums, x)
 
 
 def head(x: jax.Array, cone: Cone) -> jax.Array:
@@ -88,9 +92,21 @@ def radius(x: jax.Array, cone: Cone) -> jax.Array:
     return jnp.sqrt(total(tail(x, cone) ** 2, cone))
 
 
+def polar(x: jax.Array, cone: Cone) -> tuple[jax.Array, jax.Array]:
+    """`head` and `radius` from one sum. The eigenvalues are their difference and their sum."""
+    is_tail = rows(cone).tail
+    if not is_tail.any():
+        return x, jnp.zeros_like(x)
+    both = total(
+        jnp.where(is_tail[None] == (_SIGNS > 0), x[None] * jnp.where(_SIGNS > 0, x[None], 1), 0),
+        cone,
+    )
+    return both[0], jnp.sqrt(both[1])
+
+
 def lowest(x: jax.Array, cone: Cone) -> jax.Array:
     """Each block's smaller eigenvalue."""
-    return head(x, cone) - radius(x, cone)
+    return jnp.subtract(*polar(x, cone))
 
 
 class Operator(NamedTuple):
@@ -113,10 +129,12 @@ class Operator(NamedTuple):
     def apply(self, y: jax.Array, cone: Cone) -> jax.Array:
         if not rows(cone).wide.size:
             return self.mid * y
-        first, along = head(y, cone), total(self.axis * y, cone)
-        up, down = self.high * (first + along) / 2, self.low * (first - along) / 2
-        across = self.mid * (y - self.axis * along)
-        return jnp.where(rows(cone).tail, across + self.axis * (up - down), up + down)
+        is_tail = rows(cone).tail
+        frame = jnp.where(is_tail[None], _SIGNS * self.axis[None], 1)
+        down, up = total(frame * y[None], cone) / 2
+        across = self.mid * (y - self.axis * (up - down))
+        down, up = self.low * down, self.high * up
+        return jnp.where(is_tail, across + self.axis * (up - down), up + down)
 
     def frame(self, cone: Cone) -> tuple[jax.Array, jax.Array]:
         """The eigenvectors (1, −axis) and (1, axis) of every block."""
@@ -132,53 +150,47 @@ class Split(NamedTuple):
     s_slope: Operator  # D = ∂s/∂v
     z_slope: Operator  # I − D = −∂z/∂v, computed apart because 1 − D would cancel
     drift: jax.Array  # ∂s/∂μ = ∂z/∂μ
-
-
-def _split_eigenvalue(value: jax.Array, mu: jax.Array) -> tuple[jax.Array, ...]:
-    """The eigenvalue's parts in s and in z, and their sum. At a kink the parts tie."""
-    root = jnp.sqrt(value**2 + 4 * mu**2)
-    large = (root + jnp.abs(value)) / 2
-    small = mu**2 / jnp.maximum(large, jnp.finfo(value.dtype).tiny)
-    return jnp.where(value > 0, large, small), jnp.where(value > 0, small, large), root
-
-
-def _share(part: jax.Array, whole: jax.Array) -> jax.Array:
-    return jnp.where(whole > 0, part / jnp.where(whole > 0, whole, 1), 0.5)
+    blur: jax.Array  # on each row, about how far s and z are from their values at μ = 0
 
 
 def split(v: jax.Array, mu: jax.Array | float, cone: Cone) -> Split:
-    """The smoothed projection s = (v + sqrt(v² + 4μ²e)) / 2, with z = s − v."""
-    mu, layout = jnp.asarray(mu, v.dtype), rows(cone)
-    if layout.wide.size:
-        first, spread = head(v, cone), radius(v, cone)
-        axis = tail(v, cone) / jnp.where(spread > 0, spread, 1)
-        s_low, z_low, low = _split_eigenvalue(first - spread, mu)
-        s_high, z_high, high = _split_eigenvalue(first + spread, mu)
-        s_mid, z_mid = _share(s_low + s_high, low + high), _share(z_low + z_high, low + high)
-        s = jnp.where(layout.tail, s_mid * v, (s_low + s_high) / 2)
-        z = jnp.where(layout.tail, -z_mid * v, (z_low + z_high) / 2)
-        s_slope = Operator(axis, _share(s_low, low), s_mid, _share(s_high, high))
-        z_slope = Operator(axis, _share(z_low, low), z_mid, _share(z_high, high))
-        down, up = _share(mu, low), _share(mu, high)
-        drift = jnp.where(layout.tail, (up - down) * axis, up + down)
+    """The smoothed projection s = (v + sqrt(v² + 4μ²e)) / 2, with z = s − v.
+
+    Each eigenvalue λ is the difference of two parts (root ± λ)/2, and each slope is a part's share
+    of the root. At a kink the shares are one half.
+    """
+    is_tail, tiny = rows(cone).tail, jnp.finfo(v.dtype).tiny
+    first, spread = polar(v, cone)
+    values = first[None] + _SIGNS * spread[None] if is_tail.any() else v[None]
+    roots = jnp.sqrt(values**2 + 4 * jnp.asarray(mu, v.dtype) ** 2)
+    inverses = 1 / (roots + 2 * tiny)
+    if is_tail.any():
+        axis = tail(v, cone) / (spread + tiny)
+        middle = 1 / (roots[0] + roots[1] + 2 * tiny)
     else:
-        s, z, root = _split_eigenvalue(v, mu)
-        s_slope, z_slope = (Operator(0 * v, *[_share(part, root)] * 3) for part in (s, z))
-        drift = 2 * _share(mu, root)
-    return Split(
-        on_blocks(s, cone),
-        on_blocks(z, cone, -v),
-        s_slope.map(lambda value: on_blocks(value, cone)),
-        z_slope.map(lambda value: on_blocks(value, cone, 1)),
-        on_blocks(drift, cone),
-    )
+        axis, middle = jnp.zeros_like(v), inverses[0] / 2
+
+    def side(sign: int) -> tuple[jax.Array, Operator]:
+        low, high = ((roots[k] + sign * values[k]) / 2 for k in (0, -1))
+        mid = (low + high + tiny) * middle if is_tail.any() else (low + tiny) * inverses[0]
+        slope = Operator(axis, (low + tiny) * inverses[0], mid, (high + tiny) * inverses[-1])
+        vector = jnp.where(is_tail, sign * mid * v, (low + high) / 2)
+        free = sign < 0  # on a zero row, z is all of −v
+        return on_blocks(vector, cone, -v if free else 0), slope.map(
+            lambda a: on_blocks(a, cone, free)
+        )
+
+    (s, s_slope), (z, z_slope) = side(1), side(-1)
+    down, up = mu * inverses[0], mu * inverses[-1]
+    drift = on_blocks(jnp.where(is_tail, (up - down) * axis, up + down), cone)
+    return Split(s, z, s_slope, z_slope, drift, on_blocks(mu * (up + down), cone))
 
 
 def project(x: jax.Array, cone: Cone, dual: bool = False) -> jax.Array:
     """The nearest point of K, or of K*. A block that is inside already comes back unchanged."""
     nearest = jnp.maximum(x, 0)
     if rows(cone).wide.size:
-        first, spread = head(x, cone), radius(x, cone)
+        first, spread = polar(x, cone)
         height = jnp.maximum(first + spread, 0) / 2
         edge = jnp.where(rows(cone).tail, x * (height / jnp.where(spread > 0, spread, 1)), height)
         nearest = jnp.where(first >= spread, x, edge)

@@ -2,10 +2,13 @@
 
 import os
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from jaxsoc._tracing.chunks import in_chunks, on_cpu
 
 Solve = Callable[[jax.Array, bool], jax.Array]
 """A factored matrix: it takes a right-hand side, and whether to solve with the transpose."""
@@ -13,9 +16,35 @@ Solve = Callable[[jax.Array, bool], jax.Array]
 _COPIES = 4  # a matrix, its scaled copy, its factor and the workspace
 
 
+_SERIAL_WORK = 190_000  # operations, below the point where JAX gives a batch to several threads
+
+
+def _lapack(routine: Callable[[jax.Array], Any], matrix: jax.Array, work: float) -> Any:
+    """Call a factorisation of so many operations, in batches small enough to stay on one thread.
+
+    JAX 0.10 deadlocks when every core runs a device and each waits for threads to share a batch.
+    """
+    return in_chunks(
+        routine, max(1, int(_SERIAL_WORK // max(work, 1))) if on_cpu() else None, matrix
+    )
+
+
+def _cholesky(matrix: jax.Array) -> jax.Array:
+    # LAPACK stores by columns, so the transpose is the layout that needs no reordering.
+    def routine(matrix: jax.Array) -> jax.Array:
+        return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+    return _lapack(routine, matrix, len(matrix) ** 3 / 3).T
+
+
+def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The reduced QR factorisation of a matrix that is at least as high as it is wide."""
+    return _lapack(lambda a: tuple(jnp.linalg.qr(a)), matrix, 2 * matrix.size * matrix.shape[1])
+
+
 def check_fits(height: int, width: int, dtype: jnp.dtype) -> None:
     """Refuse, while tracing, dense algebra that the host's memory cannot hold."""
-    if jax.default_backend() != "cpu" or not hasattr(os, "sysconf"):
+    if not on_cpu() or not hasattr(os, "sysconf"):
         return
     needed = _COPIES * height * width * jnp.dtype(dtype).itemsize
     present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -39,8 +68,7 @@ def cholesky(matrix: jax.Array) -> Solve:
     """
     growth = 1 + 4 * jnp.finfo(matrix.dtype).eps * max(len(matrix), 4) ** 0.5
     matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix * growth, matrix)
-    # LAPACK stores by columns, so the transpose is the layout that needs no reordering.
-    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    factor = _cholesky(matrix)
 
     def solve(rhs: jax.Array, transpose: bool) -> jax.Array:
         half = lax.linalg.triangular_solve(factor, rhs[:, None], left_side=True, lower=True)
@@ -52,12 +80,12 @@ def cholesky(matrix: jax.Array) -> Solve:
 
 
 def is_positive_definite(matrix: jax.Array) -> jax.Array:
-    return jnp.all(jnp.diagonal(lax.linalg.cholesky(matrix.T, symmetrize_input=False)) > 0)
+    return _cholesky(matrix)[-1, -1] > 0
 
 
 def lu(matrix: jax.Array) -> Solve:
     """Factor a square matrix with partial pivoting."""
-    factor, _, order = lax.linalg.lu(matrix)
+    factor, _, order = _lapack(lax.linalg.lu, matrix, len(matrix) ** 3)
 
     def solve(rhs: jax.Array, transpose: bool) -> jax.Array:
         x = (rhs if transpose else rhs[order])[:, None]
@@ -73,7 +101,7 @@ def lu(matrix: jax.Array) -> Solve:
 def damped_least_squares(matrix: jax.Array, damping: jax.Array | float) -> Solve:
     """Minimise ‖Jx − r‖² + damping²‖x‖² by QR, which does not square the condition number."""
     height, width = matrix.shape
-    q, r = jnp.linalg.qr(jnp.concatenate([matrix, damping * jnp.eye(width, dtype=matrix.dtype)]))
+    q, r = qr(jnp.concatenate([matrix, damping * jnp.eye(width, dtype=matrix.dtype)]))
 
     def solve(rhs: jax.Array, transpose: bool) -> jax.Array:
         if transpose:

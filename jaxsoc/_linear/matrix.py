@@ -23,6 +23,21 @@ def peak(x: jax.Array) -> jax.Array:
     return jnp.max(jnp.abs(x), initial=0)
 
 
+def _stacked(vectors: tuple[jax.Array, ...]) -> jax.Array:
+    length = max(vector.size for vector in vectors)
+    return jnp.stack([jnp.pad(vector, (0, length - vector.size)) for vector in vectors])
+
+
+def peaks(*vectors: jax.Array) -> jax.Array:
+    """Each vector's `peak`, from one kernel: the time to compile follows the number of kernels."""
+    return jnp.max(jnp.abs(_stacked(vectors)), axis=1, initial=0)
+
+
+def sums(*vectors: jax.Array) -> jax.Array:
+    """Each vector's sum, from one kernel."""
+    return jnp.sum(_stacked(vectors), axis=1)
+
+
 def norm(x: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.sum(x * x))
 
@@ -98,9 +113,9 @@ def merged(matrix: Matrix) -> Sparse:
     return Sparse(matrix.ravel(), rows, columns, matrix.shape)
 
 
-def symmetric_part(matrix: Matrix, sign: int = 1) -> Matrix:
-    """(M + M')/2, or with a negative sign (M − M')/2."""
+def symmetric_part(matrix: Matrix) -> Matrix:
+    """(M + M')/2."""
     if isinstance(matrix, Sparse):
-        halves = jnp.concatenate([matrix.values, sign * matrix.values]) / 2
+        halves = jnp.concatenate([matrix.values, matrix.values]) / 2
         return _collect(halves, *_merge(matrix._pattern, True))
-    return (matrix + sign * matrix.T) / 2
+    return (matrix + matrix.T) / 2

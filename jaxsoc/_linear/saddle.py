@@ -101,7 +101,7 @@ class Saddle(NamedTuple):
         root = S.map(jnp.sqrt)
         G = jax.vmap(lambda column: root.apply(column, cone), out_axes=1)(At)
         tall = m > 2 * n
-        basis, G = jnp.linalg.qr(G) if tall else (G, G)
+        basis, G = dense.qr(G) if tall else (G, G)
         corner = dense.add_diagonal(self.P, ridge) if isinstance(self.P, jax.Array) else None
         corner = jnp.diag(ridge) if corner is None else corner
         solve = _as_pair(dense.lu(jnp.block([[corner, G.T], [G, -jnp.eye(len(G), dtype=G.dtype)]])))

@@ -17,7 +17,7 @@ _MU_WEIGHT = 5.0  # the merit is ‖R‖ + _MU_WEIGHT·μ
 _OVERSHOOT = 1.5  # how far a step may raise the merit above its least value so far
 _SHRINK = 0.3
 _TRIALS = 12
-T: dict = dict(ready=1.0, lag=0.4, gate=10.0, top=0.5, sig=0.2, k=1.0, warm=0.1, mu0=1.0)
+_READY = 3.0  # the scaled residual, in units of the tolerance, from which iterates are judged
 
 
 class NewtonState(NamedTuple):
@@ -78,7 +78,7 @@ class NewtonRun(Run):
         w = jnp.concatenate([point.free, point.s - point.z])
         off = jnp.sum(jnp.sqrt(jnp.abs(sums(self.system.equations(point) ** 2, point.s * point.z))))
         warm = start.warm & jnp.isfinite(off)
-        mu = jnp.where(warm, jnp.minimum(T['warm'] * off, 1), T['mu0'])
+        mu = jnp.where(warm, jnp.minimum(0.1 * off, 1), 1)
         w, mu = self.task.gauge.opening(self.scaling, point, warm, jnp.where(warm, w, 0), mu)
         mu = jnp.maximum(mu, self.least_mu)
         norms = self._norms(w, mu)
@@ -87,14 +87,14 @@ class NewtonRun(Run):
         return NewtonState(w, norms, merit, jnp.int32(0), first)
 
     def _is_ready(self, norms: jax.Array) -> jax.Array:
-        return norms[0] + norms[1] <= T['ready'] * self.task.tol
+        return norms[0] + norms[1] <= _READY * self.task.tol
 
     def _target(self, state: NewtonState) -> jax.Array:
-        """The next μ: a fifth, less near the end, and more while the residual lags behind."""
+        """The next μ: a quarter, less near the end, and up to a half while the residual lags."""
         mu, size = state.report.mu, state.norms[0]
         distance = jnp.maximum(mu, size)
-        lag = T['lag'] * size * jnp.where(state.report.step < 1, 1, jnp.minimum(1, T['gate'] * distance))
-        target = jnp.minimum(T['top'] * mu, jnp.maximum(mu * jnp.minimum(T['sig'], T['k'] * distance), lag))
+        lag = size / 2 * jnp.where(state.report.step < 1, 1, jnp.minimum(1, distance / 5))
+        target = jnp.minimum(mu / 2, jnp.maximum(mu * jnp.minimum(0.25, distance / 2), lag))
         return jnp.maximum(target, self.least_mu)
 
     def step(self, state: NewtonState, active: jax.Array) -> NewtonState:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.blockwise import check_cone
@@ -114,8 +115,11 @@ class LinearSystem(ConicSystem):
 
     def __init__(self, M: Matrix, q: jax.Array, cone: Cone) -> None:
         self.M, self.q, self.b, self.cone = M, q, jnp.zeros_like(q), cone
-        skew = mx.peak(mx.entries(mx.symmetric_part(M, sign=-1)))
-        self.symmetric = skew <= precision(q.dtype).rounding * mx.peak(mx.entries(M))
+        # This only chooses the factorisation, so one irregular probe is test enough.
+        probe = jnp.asarray(np.sin(np.arange(1, q.size + 1) ** 2.0), q.dtype)
+        image = mx.times(M, probe)
+        skew, size = mx.peaks(image - mx.transpose_times(M, probe), image)
+        self.symmetric = skew <= precision(q.dtype).rounding * size
 
     def times_P(self, x: jax.Array, transpose: bool = False) -> jax.Array:
         return mx.transpose_times(self.M, x) if transpose else mx.times(self.M, x)

@@ -9,10 +9,10 @@ from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.matrix import Matrix, peak
 from jaxsoc._problems.form import Gauge, Point, Scaling
 from jaxsoc._problems.precision import precision
-from jaxsoc._problems.scales import inverse_root, offsets, positive_or, ratio, row_error
+from jaxsoc._problems.scales import inverse_root, offsets, positive_or, row_size, worst
 from jaxsoc._problems.status import Status
 
-_PASSES = 3
+_PASSES = 2
 
 
 def _equilibrate(M: Matrix, cone: Cone) -> jax.Array:
@@ -24,7 +24,7 @@ def _equilibrate(M: Matrix, cone: Cone) -> jax.Array:
         return d * inverse_root(d * jnp.sqrt(rowwise.total(both, cone) / (2 * width)), 1)
 
     diagonal = rowwise.total(jnp.abs(mx.diagonal(M)), cone) / width
-    start = inverse_root(diagonal, inverse_root(peak(mx.entries(M)), 1))
+    start = inverse_root(diagonal, inverse_root(peak(diagonal), 1))
     return jax.lax.fori_loop(0, _PASSES, improve, start)
 
 
@@ -34,7 +34,7 @@ class LinearGauge(Gauge):
     def __init__(self, M: Matrix, q: jax.Array, cone: Cone) -> None:
         self.M, self.q, self.cone, self.sizes = M, q, cone, mx.entrywise(jnp.abs, M)
         self.constants = precision(q.dtype)
-        self.valid = jnp.isfinite(jnp.sum(0 * mx.entries(M)) + jnp.sum(0 * q))
+        self.valid = jnp.isfinite(mx.times(self.sizes, jnp.full_like(q, 1e-6)) + q).all()
         self.d = _equilibrate(M, cone)
         self.offsets = b = offsets(self.d * q, cone)
         self.length = positive_or(jnp.maximum(b.typical, b.violation / 3), 1)
@@ -46,17 +46,18 @@ class LinearGauge(Gauge):
         q, theta = self.q, self.constants.floor
         Mx = mx.times(self.M, x)
         residual, terms = Mx + q - y, mx.times(self.sizes, jnp.abs(x)) + jnp.abs(q)
-        scale = jnp.maximum(peak(x / self.d), self.floor)
-        feasibility = row_error(
-            residual,
-            jnp.maximum(jnp.maximum(peak(Mx), jnp.abs(q)), jnp.abs(y)),
+        x_peak, Mx_peak = mx.peaks(x / self.d, Mx)
+        scale = jnp.maximum(x_peak, self.floor)
+        row = row_size(
+            jnp.maximum(jnp.maximum(Mx_peak, jnp.abs(q)), jnp.abs(y)),
             terms + jnp.clip(self.length, theta * scale, scale) / self.d,
             jnp.maximum(self.offsets.largest, self.floor) / self.d,
         )
-        *gaps, quadratic, linear = (jnp.abs(jnp.sum(x * each)) for each in (y, residual, Mx, q))
-        floor = theta * jnp.sum(jnp.abs(x) * terms) + self.constants.gap_floor * self.floor**2
+        products = x * y, x * residual, x * Mx, x * q, jnp.abs(x) * terms
+        paired, missed, quadratic, linear, rounding = jnp.abs(mx.sums(*products))
+        floor = theta * rounding + self.constants.gap_floor * self.floor**2
         size = jnp.maximum(jnp.maximum(quadratic, linear), floor)
-        return jnp.maximum(feasibility, ratio(gaps[0] + gaps[1], size))
+        return worst((residual, row), (paired + missed, size))
 
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
         length = jnp.where(trusted, jnp.maximum(peak(hint.z / self.d), self.floor), self.length)
@@ -72,4 +73,4 @@ class LinearGauge(Gauge):
         involved = weight / jnp.sum(jnp.where(self.q != 0, jnp.abs(x / self.d), 0))
         proved = outside * jnp.maximum(involved, self.floor) < self.constants.tol * support
         proved &= support > self.constants.rounding * weight
-        return jnp.where(proved, Status.PRIMAL_INFEASIBLE, Status.STALLED).astype(jnp.int32)
+        return jnp.int32(jnp.where(proved, Status.PRIMAL_INFEASIBLE, Status.STALLED))

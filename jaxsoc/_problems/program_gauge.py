@@ -15,12 +15,11 @@ from jaxsoc._linear.matrix import Matrix, peak
 from jaxsoc._linear.sparse import Sparse
 from jaxsoc._problems.form import Gauge, Point, Scaling
 from jaxsoc._problems.precision import precision
-from jaxsoc._problems.scales import inverse_root, offsets, positive_or, ratio, row_error
+from jaxsoc._problems.scales import offsets, positive_or, row_size, worst
 from jaxsoc._problems.status import Status
 from jaxsoc._tracing.loops import vary_like
 
-_PASSES = 4
-_PRICE = 1.0
+_PASSES = 3
 _INDEFINITE = 1e-4  # how far below zero an eigenvalue may lie, once P has a unit diagonal
 
 
@@ -65,21 +64,18 @@ def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, ja
 
     def improve(_: int, columns: jax.Array) -> jax.Array:
         from_A = squares.times_At(jnp.where(votes, row_squares(columns), 0))
-        share = jnp.maximum(jnp.sum(from_A * columns) / 2, 1)
-        from_P = curvature * positive_or(share / jnp.sum(curvature * columns), 0)
-        columns = positive_or(1 / (from_A + from_P), 0)
-        return positive_or(columns / peak(columns), 1)
+        in_A, in_P = mx.sums(from_A * columns, curvature * columns)
+        columns = 1 / (from_A + curvature * positive_or(jnp.maximum(in_A / 2, 1) / in_P, 0))
+        return positive_or(columns / peak(positive_or(columns, 0)), 1)
 
     columns = jax.lax.fori_loop(0, _PASSES, improve, vary_like(ones, data.q))
     return jnp.sqrt(columns), jnp.sqrt(row_squares(columns))
 
 
-def _is_convex(data: ProgramData, curvature: jax.Array, columns: jax.Array) -> jax.Array:
+def _is_convex(data: ProgramData, curvature: jax.Array, rounding: jax.Array) -> jax.Array:
     if data.P is None:
         return jnp.asarray(True)
-    scaled = curvature * columns**2
-    rounding = 1e2 * jnp.finfo(scaled.dtype).eps * positive_or(peak(scaled), 1e-20)
-    shift = (_INDEFINITE * scaled + rounding) / columns**2
+    shift = _INDEFINITE * curvature + rounding
     if data.diagonal:
         return jnp.all(mx.diagonal(data.P) + shift > 0)
     if isinstance(data.P, Sparse):
@@ -96,11 +92,14 @@ class ProgramGauge(Gauge):
         diagonal = jnp.zeros_like(data.q) if data.P is None else mx.diagonal(data.P)
         curvature = jnp.maximum(diagonal, 0)
         self.columns, rows = _equilibrate(data, curvature)
-        arrays = jax.tree.leaves((data.P, data.q, data.A, data.b, offset))
-        self.valid = jnp.isfinite(sum(jnp.sum(0 * array) for array in arrays))
-        self.valid &= _is_convex(data, curvature, self.columns)
+        # A product with a matrix is not finite if any entry is not.
+        probe = jnp.full_like(data.q, 1e-6)
+        images = [data.times_P(probe), mx.times(data.A, probe), data.q, data.b, offset]
+        self.cost, self.bend = mx.peaks(self.columns * data.q, curvature * self.columns**2)
+        rounding = 1e2 * jnp.finfo(probe.dtype).eps * positive_or(self.bend, 1e-20)
+        self.valid = jnp.isfinite(jnp.hstack(images)).all()
+        self.valid &= _is_convex(data, curvature, rounding / self.columns**2)
 
-        self.cost, self.bend = peak(self.columns * data.q), peak(curvature * self.columns**2)
         free_length = positive_or(self.cost / self.bend, 0)  # how far x goes if nothing stops it
         self.offsets = b = offsets(rows * data.b, data.cone)
         bounded = jnp.minimum(positive_or(b.typical, jnp.inf), positive_or(free_length, jnp.inf))
@@ -111,8 +110,9 @@ class ProgramGauge(Gauge):
         self.primal_reach = jnp.maximum(jnp.maximum(b.largest, free_length), self.floor)
         self.dual_reach = positive_or(jnp.maximum(self.cost, self.bend * self.floor), 1)
 
-        block_size = jnp.abs(rowwise.head(data.b, data.cone)) + rowwise.radius(data.b, data.cone)
-        self.rows = positive_or(rows, self.length / positive_or(block_size, 1))
+        self.rows = positive_or(
+            rows, self.length / positive_or(rowwise.total(self.sizes.b, data.cone), 1)
+        )
 
     def _dual_scale(self, length: jax.Array) -> jax.Array:
         return positive_or(jnp.maximum(self.cost, self.bend * length), 1)
@@ -126,35 +126,37 @@ class ProgramGauge(Gauge):
         cost_terms = sizes.times_P(jnp.abs(x)) + sizes.q
         dual_terms = cost_terms + sizes.times_At(jnp.abs(z))
 
-        x_scale = jnp.maximum(peak(x / self.columns), theta * self.floor)
+        stationary = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(Atz)), sizes.q)
+        x_peak, z_peak, Ax_peak, dual_peak = mx.peaks(
+            x / self.columns, z / self.rows, Ax, stationary
+        )
+        x_scale = jnp.maximum(x_peak, theta * self.floor)
         z_scale = self._dual_scale(x_scale)
-        primal_error = row_error(
-            primal,
-            jnp.maximum(jnp.maximum(peak(Ax), sizes.b), jnp.abs(s)),
+        primal_size = row_size(
+            jnp.maximum(jnp.maximum(Ax_peak, sizes.b), jnp.abs(s)),
             primal_terms + jnp.clip(self.length, theta * x_scale, x_scale) / self.rows,
             jnp.maximum(self.primal_reach / self.rows, sizes.b),
         )
-        dual_error = row_error(
-            dual,
-            peak(jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(Atz)), sizes.q)),
-            dual_terms + jnp.maximum(z_scale, theta * peak(z / self.rows)) / self.columns,
+        dual_size = row_size(
+            dual_peak,
+            dual_terms + jnp.maximum(z_scale, theta * z_peak) / self.columns,
             self.dual_reach / self.columns,
         )
 
-        # To first order these three terms bound the error in the objective.
-        products = [s * z, z * primal, x * dual, x * Px, data.q * x, data.b * z]
-        *gaps, quadratic, linear, support = (jnp.abs(jnp.sum(each)) for each in products)
-        rounding = theta * (jnp.sum(jnp.abs(x) * cost_terms) + jnp.sum(jnp.abs(z) * primal_terms))
+        # To first order, the three parts of the gap bound the error in the objective.
+        by_row = jnp.abs(mx.sums(s * z, z * primal, data.b * z, jnp.abs(z) * primal_terms))
+        by_column = jnp.abs(mx.sums(x * dual, x * Px, data.q * x, jnp.abs(x) * cost_terms))
+        gap = by_row[0] + by_row[1] + by_column[0]
         aimless = (self.cost == 0) & (self.bend == 0)
         floor = jnp.where(aimless, 1, self.constants.gap_floor) * z_scale
-        floor *= jnp.maximum(x_scale, self.floor)
-        size = jnp.maximum(jnp.maximum(quadratic, linear), jnp.maximum(support, rounding + floor))
-        return jnp.maximum(jnp.maximum(primal_error, dual_error), ratio(sum(gaps), size))
+        floor = floor * jnp.maximum(x_scale, self.floor) + theta * (by_row[3] + by_column[3])
+        size = jnp.maximum(jnp.maximum(by_column[1], by_column[2]), jnp.maximum(by_row[2], floor))
+        return worst((primal, primal_size), (dual, dual_size), (gap, size))
 
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
         seen = jnp.maximum(peak(hint.free / self.columns), 1e-3 * self.floor)
         length = jnp.where(trusted, seen, self.length)
-        price = self._dual_scale(length) * _PRICE
+        price = self._dual_scale(length)
         price = jnp.where(trusted, jnp.maximum(price, peak(hint.z / self.rows)), price)
         rows = self.rows * self.offsets.shrink(length)
         units = Point(self.columns * length, rows * price, length / rows)
@@ -180,4 +182,4 @@ class ProgramGauge(Gauge):
         unbounded = jnp.maximum(outside, turning) * self.cost < tol * descent
         unbounded &= descent > self.constants.rounding * jnp.sum(jnp.abs(data.q * x))
         verdict = jnp.where(unbounded, Status.DUAL_INFEASIBLE, Status.STALLED)
-        return jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, verdict).astype(jnp.int32)
+        return jnp.int32(jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, verdict))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
-from jaxsoc._linear.matrix import peak
+from jaxsoc._linear.matrix import peaks, sums
 from jaxsoc._problems.precision import precision
 
 _CLUSTER = 1e3  # entries this far above the smallest that matters are taken for loose bounds
@@ -24,6 +24,12 @@ def ratio(residual: jax.Array, size: jax.Array) -> jax.Array:
     return jnp.max(jnp.where(jnp.isfinite(size) & ~jnp.isnan(share), share, jnp.inf), initial=0)
 
 
+def worst(*pairs: tuple[jax.Array, jax.Array]) -> jax.Array:
+    """The largest `ratio` of several residuals, each with its size."""
+    residuals, sizes = (jnp.hstack(each) for each in zip(*pairs, strict=True))
+    return ratio(residuals, sizes)
+
+
 def inverse_root(square: jax.Array, fallback: jax.Array | float) -> jax.Array:
     return positive_or(jax.lax.rsqrt(square), fallback)
 
@@ -31,9 +37,8 @@ def inverse_root(square: jax.Array, fallback: jax.Array | float) -> jax.Array:
 class Offsets(NamedTuple):
     """What an equilibrated right-hand side b says about x, where b − Ax must lie in K."""
 
-    violation: jax.Array  # the distance from b to K, which Ax must cover
-    least: jax.Array  # the violation, or the smallest entry above rounding; zero if b is
-    typical: jax.Array  # the root mean square of the entries near `least`
+    violation: jax.Array  # how far b is outside K, which Ax must make up for
+    typical: jax.Array  # the root mean square of the entries, without loose bounds or rounding
     largest: jax.Array
     margin: jax.Array  # (m,) how far inside its cone each block of b lies
 
@@ -43,27 +48,23 @@ class Offsets(NamedTuple):
 
 
 def offsets(b: jax.Array, cone: Cone) -> Offsets:
-    size, largest = jnp.abs(b), peak(b)
-    violation = peak(b - rowwise.project(b, cone))
+    size, (first, spread) = jnp.abs(b), rowwise.polar(b, cone)
+    margin = rowwise.on_blocks(first - spread, cone, -size)
+    largest, violation = peaks(b, jnp.minimum(margin, 0))
     counts = size > 1e3 * jnp.finfo(b.dtype).eps * jnp.minimum(largest, 1)
-    smallest = jnp.min(jnp.where(counts, size, largest), initial=jnp.inf)
-    least = jnp.maximum(violation, jnp.minimum(smallest, largest))
+    least = jnp.maximum(violation, jnp.min(jnp.where(counts, size, largest)))
     near = jnp.where(counts & (size <= _CLUSTER * least), size / positive_or(least, 1), 0)
-    typical = least * jnp.sqrt(jnp.sum(near**2) / jnp.maximum(jnp.sum(near > 0), 1).astype(b.dtype))
-    return Offsets(
-        violation, least, typical, largest, rowwise.on_blocks(rowwise.lowest(b, cone), cone)
-    )
+    square, count = sums(near**2, jnp.sign(near))
+    return Offsets(violation, least * jnp.sqrt(square / jnp.maximum(count, 1)), largest, margin)
 
 
-def row_error(
-    residual: jax.Array, normwise: jax.Array, terms: jax.Array, data: jax.Array
-) -> jax.Array:
-    """The worst row's residual, relative to the stricter of two sizes.
+def row_size(normwise: jax.Array, terms: jax.Array, data: jax.Array) -> jax.Array:
+    """What each row's residual is measured against: the stricter of two sizes.
 
     `normwise` is the usual size, the largest of the vectors that were added. `terms` is the size of
     the row's own terms, which does not change when rows are rescaled. A residual as large as the
     `data` means nothing, however far an iterate has run, so the data bound both.
     """
-    constants = precision(residual.dtype)
+    constants = precision(terms.dtype)
     size = jnp.clip(normwise, constants.floor * terms, terms)
-    return ratio(residual, jnp.minimum(size, constants.reach * data))
+    return jnp.minimum(size, constants.reach * data)

@@ -17,7 +17,7 @@ from jaxsoc._solver.arguments import check_problem, inputs_from, read_init, sett
 from jaxsoc._solver.axes import Axes
 from jaxsoc._solver.member import Inputs, Settings, find, rebuild, with_derivative
 from jaxsoc._solver.solution import Solution
-from jaxsoc._tracing.chunks import over_members
+from jaxsoc._tracing.chunks import on_cpu, over_members
 
 _SLAB_ENTRIES = 2**22  # of the members' data, held at once with their derivatives' workspace
 _ACCELERATOR_SLAB_ENTRIES = 2**27
@@ -58,17 +58,16 @@ def _map_in_slabs(
 
 def _on_one_device(settings: Settings, mapped: tuple[bool, ...], inputs: Inputs) -> Solution:
     leaves, structure = jax.tree.flatten(inputs)
-    on_cpu = jax.default_backend() == "cpu"
     entries = sum(
         leaf[:1].size if flag else np.size(leaf) for leaf, flag in zip(leaves, mapped, strict=True)
     )
-    most = max(1, (_SLAB_ENTRIES if on_cpu else _ACCELERATOR_SLAB_ENTRIES) // max(entries, 64))
+    most = max(1, (_SLAB_ENTRIES if on_cpu() else _ACCELERATOR_SLAB_ENTRIES) // max(entries, 64))
 
     def search(*leaves: Any) -> Any:
         return find(settings, structure.unflatten(leaves))
 
     # On a CPU `find` takes its own chunks, straight from the inputs.
-    whole = len(leaves[mapped.index(True)]) if on_cpu else most
+    whole = len(leaves[mapped.index(True)]) if on_cpu() else most
     found = _map_in_slabs(search, mapped, whole, jax.tree.map(lax.stop_gradient, leaves))
 
     both, shape = jax.tree.flatten((inputs.problem, found))

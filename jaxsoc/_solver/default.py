@@ -7,8 +7,11 @@ from jaxsoc._methods.interior_point import InteriorPoint, InteriorRun
 from jaxsoc._methods.method import Method, Start, Task
 from jaxsoc._methods.smoothing_newton import NewtonRun, SmoothingNewton
 from jaxsoc._problems.conic import ConicForm
+from jaxsoc._problems.function_form import FunctionForm
 from jaxsoc._solver.driver import Progress, drive
-from jaxsoc._tracing.loops import select, when, while_loop
+from jaxsoc._solver.restarts import newton_then_rescue
+from jaxsoc._tracing.chunks import rarely
+from jaxsoc._tracing.loops import select, while_loop
 
 _FAST_STEPS, _FAST_PATIENCE = 40, 6
 _POLISH_STEPS, _POLISH_PATIENCE = 20, 2
@@ -38,7 +41,7 @@ def _newton_then_interior(
 
         rescue = going & ~polishing & (progress.error > task.tol) & (progress.iterations < limit)
         before = progress
-        progress = when(
+        progress = rarely(
             rescue, lambda: drive(InteriorRun(task), task, before, limit, rescue), before
         )
         return rescue & ~progress.proved, jnp.asarray(True), progress
@@ -57,4 +60,6 @@ def run_method(method: Method | None, task: Task, progress: Progress, limit: int
             sparse_steps = jnp.where(task.start.warm, _WARM_SPARSE_STEPS, 0)
             steps = sparse_steps if task.form.is_sparse else jnp.int32(_FAST_STEPS)
             return _newton_then_interior(task, progress, limit, steps)
+    if method is None and isinstance(task.form, FunctionForm):
+        return newton_then_rescue(task, progress, limit)
     return drive((method or SmoothingNewton())._run(task), task, progress, limit, task.gauge.valid)

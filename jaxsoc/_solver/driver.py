@@ -54,7 +54,7 @@ def drive(
     def measure(state: Any) -> tuple[Point, jax.Array]:
         point = task.form.inside(run.point(state))
         error = task.gauge.error(point)
-        finite = jnp.isfinite(sum(jnp.sum(0 * part) for part in point)) & ~jnp.isnan(error)
+        finite = jnp.isfinite(jnp.concatenate(point)).all() & ~jnp.isnan(error)
         return point, jnp.where(finite, error, jnp.inf)
 
     def is_over(state: Any, progress: Progress) -> jax.Array:

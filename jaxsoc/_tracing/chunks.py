@@ -1,28 +1,32 @@
 """Running a `vmap` a few members at a time.
 
-On a CPU a chunk stays in cache, and a slow member holds up only its own chunk. Chunks also keep
-batched LAPACK calls below the size at which JAX 0.10 deadlocks when every core runs a device.
+On a CPU a chunk stays in cache, and a slow member holds up only its own chunk.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxsoc._tracing.loops import vary_like
+from jaxsoc._tracing.closures import hoist
+from jaxsoc._tracing.loops import vary_like, when
+
+T = TypeVar("T")
 
 _MOST_MEMBERS = 32
-_MOST_WORK = 2**18  # members × order³
+_MOST_ENTRIES = 2**14  # in a chunk's matrices
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def chunk_size(order: int) -> int | None:
     """How many members to take at once if each factors a matrix of this order; None for all."""
-    if jax.default_backend() != "cpu":
-        return None
-    return max(1, min(_MOST_MEMBERS, _MOST_WORK // max(order, 1) ** 3))
+    return max(1, min(_MOST_MEMBERS, _MOST_ENTRIES // max(order, 1) ** 2)) if on_cpu() else None
 
 
 def over_members(function: Callable[..., Any], mapped: Sequence[bool]) -> Callable[..., Any]:
@@ -94,3 +98,19 @@ def in_chunks(function: Callable[..., Any], size: int | None, data: Any, *rest: 
         return function(*structure.unflatten(vary_like(leaves, leaves)))
 
     return _chunked_flat(flat, size, len(jax.tree.leaves(data)))(*leaves)
+
+
+def rarely(needed: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`when`, for long work that few members need: on a CPU, each of those does it alone."""
+    if not on_cpu():
+        return when(needed, compute, otherwise)
+    pure, constants = hoist(compute)
+    fixed = [None if isinstance(c, jax.core.Tracer) else c for c in constants]
+
+    def alone(data: tuple[jax.Array, list[Any], T]) -> T:
+        needed, traced, otherwise = data
+        merged = [b if a is None else a for a, b in zip(traced, fixed, strict=True)]
+        return lax.cond(needed, lambda: vary_like(pure(merged), data), lambda: otherwise)
+
+    traced = [c if isinstance(c, jax.core.Tracer) else None for c in constants]
+    return when(needed, lambda: in_chunks(alone, 1, (needed, traced, otherwise)), otherwise)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
@@ -30,11 +31,28 @@ def while_loop(proceed: Callable[[T], jax.Array], body: Callable[[T], T], start:
     return lax.while_loop(proceed, lambda c: vary_like(body(c), start), vary_like(start, start))
 
 
+@custom_vmap
+def _anyone(flag: jax.Array) -> jax.Array:
+    """The flag, or under `vmap` whether any member's is set, as one value for them all."""
+    return flag
+
+
+@_anyone.def_vmap
+def _any_member(size: int, mapped: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _anyone(jnp.any(flags)), False
+
+
 def when(needed: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
-    """A branch that costs nothing under `vmap` unless some member takes it, unlike `lax.cond`."""
-    return while_loop(
-        lambda carry: carry[0], lambda _: (jnp.asarray(False), compute()), (needed, otherwise)
-    )[1]
+    """A branch that costs nothing under `vmap` unless some member takes it.
+
+    `lax.cond` would run both sides, and XLA would lift the work out of a loop of one trip.
+    """
+    otherwise = vary_like(otherwise, (needed, otherwise))
+    return lax.cond(
+        _anyone(jnp.asarray(needed)),
+        lambda: select(needed, compute(), otherwise),
+        lambda: otherwise,
+    )
 
 
 def select(condition: jax.Array, yes: T, no: T) -> T:
