@@ -86,20 +86,17 @@ def _transposed(operator: Linear, like: jax.Array) -> Linear:
     return lambda y: backward(y)[0]
 
 
-def _cgls(
-    operator: Linear, adjoint: Linear, rhs: jax.Array, damping: jax.Array | float, target: jax.Array
-) -> jax.Array:
-    """Conjugate gradients on ‖Jx − r‖² + damping²‖x‖², for a J of norm near 1."""
+def _cgls(operator: Linear, adjoint: Linear, rhs: jax.Array, target: jax.Array) -> jax.Array:
+    """Conjugate gradients on ‖Jx − r‖², for a J of norm near 1."""
     flat = jnp.finfo(rhs.dtype).eps ** 1.5
 
     def descend(state: _Conjugate) -> _Conjugate:
         x, residual, direction, slope, count, _ = state
-        gradient = adjoint(residual) - damping**2 * x
+        gradient = adjoint(residual)
         steep = jnp.sum(gradient**2)
         direction = gradient + steep / slope * direction
         image = operator(direction)
-        curve = jnp.sum(image**2) + damping**2 * jnp.sum(direction**2)
-        length = jnp.sum(gradient * direction) / curve
+        length = jnp.sum(gradient * direction) / jnp.sum(image**2)
         moves = jnp.isfinite(length) & (steep > flat * jnp.sum(residual**2))
         x, residual = select(
             moves, (x + length * direction, residual - length * image), (x, residual)
@@ -117,11 +114,6 @@ def _target(rhs: jax.Array) -> jax.Array:
     return jnp.finfo(rhs.dtype).eps ** (1 / 3) * norm(rhs)
 
 
-def least_squares(operator: Linear, rhs: jax.Array, damping: jax.Array | float) -> jax.Array:
-    """Minimise ‖Jx − r‖² + damping²‖x‖² for a square J."""
-    return _cgls(operator, _transposed(operator, rhs), rhs, damping, _target(rhs))
-
-
 def solver(operator: Linear) -> Solve:
     """Solve with a square matrix by GMRES, and go on by least squares where that stagnates.
 
@@ -134,6 +126,6 @@ def solver(operator: Linear) -> Solve:
         if transpose:
             forward, backward = backward, forward
         x, residual = _gmres(forward, rhs, _target(rhs))
-        return x + _cgls(forward, backward, residual, 0, _target(rhs))
+        return x + _cgls(forward, backward, residual, _target(rhs))
 
     return solve

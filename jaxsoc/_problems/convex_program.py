@@ -12,9 +12,11 @@ from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
 from jaxsoc._linear import matrix as mx
 from jaxsoc._problems.cone_program import check_constraints
-from jaxsoc._problems.form import Point
+from jaxsoc._problems.form import Point, Scaling
 from jaxsoc._problems.function_form import FunctionForm
+from jaxsoc._problems.function_gauge import evened
 from jaxsoc._problems.functions import FunctionProblem, Signature
+from jaxsoc._problems.probes import typical
 from jaxsoc._problems.program_form import open_rows
 
 
@@ -68,6 +70,8 @@ class ConvexProgram(FunctionProblem):
 class ConvexForm(FunctionForm):
     """∇f(x) + A'z = 0 and Ax + s = b. In `A` and `b`, an unconstrained block is 0x + s = e."""
 
+    inputs = ("free",)
+
     def __init__(self, problem: ConvexProgram) -> None:
         A, b, cone = problem.A, problem.b, problem.cone
         self.rows, n = A.shape
@@ -84,6 +88,15 @@ class ConvexForm(FunctionForm):
         return jnp.concatenate(
             [jax.grad(self.f)(x) + mx.transpose_times(self.A, z), mx.times(self.A, x) + s - self.b]
         )
+
+    def is_valid(self, defined: jax.Array) -> jax.Array:
+        constraints = jnp.sum(0 * mx.entries(self.A)) + jnp.sum(0 * self.b)
+        return super().is_valid(defined) & jnp.isfinite(constraints)
+
+    def units(self, length: jax.Array, sizes: jax.Array, slopes: jax.Array) -> Scaling:
+        gradient, s = evened(sizes[: self.free]), self._by_block(sizes[self.free :])
+        units, gap = self._balanced(length, length * typical(gradient, 1) / s, s)
+        return Scaling(units, 1 / jnp.concatenate([gradient, units.s]), gap)
 
     def lift(self, *variables: jax.Array) -> Point:
         x, *rest = variables if self.rows else variables[:1]

@@ -1,17 +1,23 @@
 """The base of the forms whose equations come from a user's functions."""
 
+from abc import abstractmethod
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._linear.matrix import peak
 from jaxsoc._problems.form import Form, Gauge, Point, Scaling
+from jaxsoc._problems.function_gauge import FunctionGauge, block_size, evened
 from jaxsoc._problems.functions import FunctionProblem
-from jaxsoc._problems.scales import ratio
+from jaxsoc._problems.probes import typical
 
 
 class FunctionForm(Form):
     """A form that is known only through its equations and their derivatives."""
+
+    inputs: ClassVar[tuple[str, ...]]
+    """The fields of a point that share the unit of x, which is the first of them."""
 
     def __init__(self, problem: FunctionProblem, cone: Cone, free: int) -> None:
         self.problem, self.cone, self.free, self.dtype = problem, cone, free, problem._dtype()
@@ -19,17 +25,31 @@ class FunctionForm(Form):
     def gauge(self) -> Gauge:
         return FunctionGauge(self)
 
+    def is_valid(self, defined: jax.Array) -> jax.Array:
+        """Whether the data mean anything, given whether the equations are finite at some point.
 
-class FunctionGauge(Gauge):
-    def __init__(self, form: FunctionForm) -> None:
-        self.form, self.valid = form, form.problem._with(b=None)._is_finite()
+        An infinity can be a bound, and a function may well close over a NaN that it masks.
+        """
+        args, constants = (
+            [a for a in jax.tree.leaves(tree) if jnp.issubdtype(a.dtype, jnp.inexact)]
+            for tree in (self.problem.args, self.problem._constants)
+        )
+        has_nan = jnp.array([jnp.isnan(a).any() for a in args], bool).any()
+        finite = jnp.array([jnp.isfinite(a).all() for a in args + constants], bool).all()
+        return ~has_nan & (finite | defined)
 
-    def error(self, point: Point) -> jax.Array:
-        _, x, y = point
-        gap = ratio(jnp.sum(x * y), jnp.maximum(peak(x) * peak(y), 1))
-        return jnp.maximum(ratio(self.form.equations(point), jnp.maximum(peak(y), 1)), gap)
+    @abstractmethod
+    def units(self, length: jax.Array, sizes: jax.Array, slopes: jax.Array) -> Scaling:
+        """The scaling in which x has this length and the equations have these sizes.
 
-    def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
-        units = jax.tree.map(jnp.ones_like, hint)
-        weights = jnp.concatenate([units.free, units.s])
-        return Scaling(units, weights, jnp.ones((), self.form.dtype))
+        `slopes` are the equations' responses to a change of 1 in the variables besides `inputs`.
+        """
+
+    def _by_block(self, sizes: jax.Array) -> jax.Array:
+        return evened(block_size(sizes, self.cone))
+
+    def _balanced(self, length: jax.Array, z: jax.Array, s: jax.Array) -> tuple[Point, jax.Array]:
+        """Units in the ratio of the sizes z and s, and their product, which all blocks share."""
+        root = jnp.sqrt(typical(z, 1)) * jnp.sqrt(typical(s, 1))
+        tilt = jnp.sqrt(z) / jnp.sqrt(s)
+        return Point(jnp.full(self.free, length), root * tilt, root / tilt), root**2

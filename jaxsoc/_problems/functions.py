@@ -80,8 +80,3 @@ class FunctionProblem(Problem):
 
     def _dtype(self) -> np.dtype:
         return self._precision or default_float()
-
-    def _is_finite(self) -> jax.Array:
-        """Whether every array that the functions use is finite."""
-        leaves = [a for a in jax.tree.leaves(self) if jnp.issubdtype(a.dtype, jnp.inexact)]
-        return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in leaves], bool))

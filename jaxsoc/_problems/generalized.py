@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._problems.form import Point
+from jaxsoc._problems.form import Point, Scaling
 from jaxsoc._problems.function_form import FunctionForm
 from jaxsoc._problems.functions import FunctionProblem, Signature
 from jaxsoc._problems.linear import check_nonempty
@@ -49,6 +49,8 @@ class GeneralizedSOCCP(FunctionProblem):
 class GeneralizedForm(FunctionForm):
     """F(x) − z = 0 and G(x) − s = 0, where x is free."""
 
+    inputs = ("free",)
+
     def __init__(self, problem: GeneralizedSOCCP) -> None:
         super().__init__(problem, problem.cone, problem.cone.size)
         self.F, self.G = problem._bound("F"), problem._bound("G")
@@ -56,6 +58,10 @@ class GeneralizedForm(FunctionForm):
     def equations(self, point: Point) -> jax.Array:
         x, z, s = point
         return jnp.concatenate([self.F(x) - z, self.G(x) - s])
+
+    def units(self, length: jax.Array, sizes: jax.Array, slopes: jax.Array) -> Scaling:
+        units, gap = self._balanced(length, *map(self._by_block, jnp.split(sizes, 2)))
+        return Scaling(units, 1 / jnp.concatenate([units.z, units.s]), gap)
 
     def lift(self, *variables: jax.Array) -> Point:
         (x,) = variables

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxsoc._cones.cone import Cone, whole_number
-from jaxsoc._problems.form import Point
+from jaxsoc._problems.form import Point, Scaling
 from jaxsoc._problems.function_form import FunctionForm
+from jaxsoc._problems.function_gauge import evened
 from jaxsoc._problems.functions import FunctionProblem, Signature
 from jaxsoc._problems.linear import check_nonempty
+from jaxsoc._problems.probes import typical
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +54,19 @@ class MixedSOCCP(FunctionProblem):
 class MixedForm(FunctionForm):
     """F(z, s, p) = 0, where p is free."""
 
+    inputs = ("z", "free")
+
     def __init__(self, problem: MixedSOCCP) -> None:
         super().__init__(problem, problem.cone, problem.free)
         self.F = problem._bound("F")
 
     def equations(self, point: Point) -> jax.Array:
         return self.F(point.z, point.s, point.free)
+
+    def units(self, length: jax.Array, sizes: jax.Array, slopes: jax.Array) -> Scaling:
+        y = typical(sizes / slopes, length)
+        units, gap = self._balanced(length, length, jnp.full(self.cone.size, y))
+        return Scaling(units, 1 / evened(jnp.maximum(sizes, y * slopes)), gap)
 
     def lift(self, *variables: jax.Array) -> Point:
         return self.origin()._replace(**dict(zip(("z", "s", "free"), variables, strict=False)))

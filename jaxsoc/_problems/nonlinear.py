@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._problems.form import Point
+from jaxsoc._problems.form import Point, Scaling
 from jaxsoc._problems.function_form import FunctionForm
 from jaxsoc._problems.functions import FunctionProblem, Signature
 from jaxsoc._problems.linear import check_nonempty
@@ -46,12 +46,18 @@ class SOCCP(FunctionProblem):
 class NonlinearForm(FunctionForm):
     """F(z) − s = 0."""
 
+    inputs = ("z",)
+
     def __init__(self, problem: SOCCP) -> None:
         super().__init__(problem, problem.cone, 0)
         self.F = problem._bound("F")
 
     def equations(self, point: Point) -> jax.Array:
         return self.F(point.z) - point.s
+
+    def units(self, length: jax.Array, sizes: jax.Array, slopes: jax.Array) -> Scaling:
+        units, gap = self._balanced(length, length, self._by_block(sizes))
+        return Scaling(units, 1 / units.s, gap)
 
     def lift(self, *variables: jax.Array) -> Point:
         x, *rest = variables

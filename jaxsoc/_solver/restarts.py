@@ -1,0 +1,69 @@
+"""The default method where no theory promises a solution: other steps, from other points."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsoc._cones import rowwise
+from jaxsoc._methods.method import Start, Task
+from jaxsoc._methods.rescue import RescueRun
+from jaxsoc._methods.smoothing_newton import NewtonRun
+from jaxsoc._problems.form import Point
+from jaxsoc._solver.driver import Progress, drive
+from jaxsoc._tracing.chunks import rarely
+from jaxsoc._tracing.loops import select, while_loop
+
+_ROUNDS = 12
+_NEWTON_STEPS, _NEWTON_PATIENCE = 50, 8
+_RESCUE_STEPS = 50
+_CLOSE = 1e-2  # a point with no more than this error gives the problem's scale
+
+
+def scattered(task: Task, number: jax.Array) -> Start:
+    """One of a fixed sequence of starts, spread around the problem's own scale."""
+    form = task.form
+    strides = np.random.default_rng(0).uniform(size=1 + form.free + form.cone.size)
+    spread = 2 * (number.astype(form.dtype) * strides.astype(form.dtype) % 1) - 1
+    w = 3 * 10 ** spread[0] * spread[1:]
+    z = rowwise.project(w[form.free :], form.cone, dual=True)
+    scaling = task.gauge.scaling(form.origin(), jnp.asarray(False))
+    point = scaling.to_user(Point(w[: form.free], z, z - w[form.free :]))
+    return Start(point, jnp.asarray(True), jnp.asarray(False))
+
+
+def is_open(task: Task, progress: Progress, limit: int) -> jax.Array:
+    """Whether another start may do better. None will if only rounding is left."""
+    enough = jnp.maximum(task.tol, 1e3 * jnp.finfo(task.form.dtype).eps)
+    return (progress.error > enough) & (progress.iterations < limit) & ~progress.proved
+
+
+def newton_then_rescue(task: Task, progress: Progress, limit: int) -> Progress:
+    """Rounds of Newton steps, each followed if need be by a rescue from the same point.
+
+    The first round begins at the user's start. The rescue takes proximal steps in even rounds and
+    least-squares steps in odd ones, which begin at the best point if that is a new one.
+    """
+
+    def trip(carry: tuple[jax.Array, jax.Array, jax.Array, Progress]) -> tuple[jax.Array, ...]:
+        going, number, used, progress = carry
+        even, close = number % 2 == 0, progress.error <= _CLOSE
+        resume = ~even & (progress.error < 0.5 * used)
+        start = select(resume, Start(progress.point, resume, close), scattered(task, number))
+        own = task._replace(start=select(number == 0, task.start, start))
+        used = jnp.where(resume, progress.error, used)
+
+        stop = jnp.minimum(progress.iterations + _NEWTON_STEPS, limit)
+        tried = drive(NewtonRun(own, _NEWTON_PATIENCE), own, progress, stop, going)
+        # A point that is nearly right needs its own scale, which the next round gives it.
+        needed = going & is_open(task, tried, limit) & ~((number == 0) & (tried.error <= 1e-4))
+        stop = jnp.minimum(tried.iterations + _RESCUE_STEPS, limit)
+        progress = rarely(
+            needed, lambda: drive(RescueRun(own, even), own, tried, stop, needed), tried
+        )
+
+        unpolished = even & (progress.error > task.tol) & (progress.error < 0.5 * used)
+        going &= is_open(task, progress, limit) | (unpolished & (progress.iterations < limit))
+        return going & (number + 1 < _ROUNDS), number + 1, used, progress
+
+    start = task.gauge.valid, jnp.int32(0), jnp.full_like(progress.error, jnp.inf), progress
+    return while_loop(lambda carry: carry[0], trip, start)[3]
