@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones import rowwise
-from jaxsoc._linear import dense
+from jaxsoc._linear import dense, krylov
 from jaxsoc._linear.matrix import norm
 from jaxsoc._methods.line_search import backtrack
 from jaxsoc._methods.method import Report, Task
@@ -50,6 +50,11 @@ class ProximalRun(PublishedRun):
     def newton(self, state: ProximalState, active: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The subproblem's residual, and the direction of (4.2)."""
         w, subproblem = state.w, state.subproblem
+        if self.method.matrix_free:
+            residual, product = jax.linearize(
+                lambda x: self.equations.residual(subproblem.shifted(self.view.pair(x))), w
+            )
+            return residual, -krylov.solver(product)(jnp.where(active, residual, 0), False)
         unit, slope = self.view.slopes(w)
         slopes = Pair(unit, dense.add_diagonal(slope, subproblem.c))
         residual, jacobian = self.equations.linearize(subproblem.shifted(state.pair), slopes)
@@ -124,6 +129,6 @@ class ProximalPoint(PublishedMethod):
         if not isinstance(task.form, EXPLICIT):
             raise TypeError(
                 "ProximalPoint needs y as an explicit monotone function of x: a LinearSOCCP, "
-                "SOCCP, ConeProgram or ConvexProgram. For this problem use SmoothedFB() or the default"
+                "SOCCP, ConeProgram or ConvexProgram. For this problem use SmoothedFB()"
             )
         return ProximalRun(task, self)

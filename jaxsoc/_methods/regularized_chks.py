@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones import block
+from jaxsoc._cones.cone import whole_number
 from jaxsoc._linear import dense
 from jaxsoc._methods.line_search import backtrack
 from jaxsoc._methods.method import Report, Task
@@ -19,6 +20,7 @@ from jaxsoc._methods.views import MixedView
 class CHKSState(NamedTuple):
     w: jax.Array
     merit: jax.Array  # f_t
+    short: jax.Array  # how many shortened steps have ended with f_t < 1
     report: Report  # with μ
 
 
@@ -54,24 +56,37 @@ class CHKSRun(PublishedRun):
         w = self.start()
         mu = jnp.asarray(self.method.mu0, w.dtype)
         merit = self.merit(w, mu)
-        return CHKSState(w, merit, self.first_report(jnp.sqrt(merit), mu))
+        return CHKSState(w, merit, jnp.int32(0), self.first_report(jnp.sqrt(merit), mu))
 
-    def step(self, state: CHKSState, active: jax.Array) -> CHKSState:
-        method, w, mu = self.method, state.w, state.report.mu
-        pair = self.view.pair(w)
-
-        # The first row of (4.3) gives the μ of a full step, which rounding must leave positive.
+    def path(self, state: CHKSState) -> Callable[[jax.Array], jax.Array]:
+        """μ as a function of the step length, from the first row of (4.3)."""
+        method, mu = self.method, state.report.mu
         zeta = method.gamma * jnp.minimum(1, state.merit)  # (4.2)
         h, slope = jax.value_and_grad(self.h)(mu)
+        # Rounding must leave μ positive.
         target = jnp.maximum(mu - h / slope, 0) + jnp.maximum(
             zeta, jnp.finfo(mu.dtype).tiny ** 0.75
         )
-        _, drift = jax.jvp(lambda mu: self.equations(mu).residual(pair), (mu,), (target - mu,))
+
+        # The paper's path is straight in μ, but φ_t is nearly linear in μᵗ. So (4.3) misses much of
+        # the change in φ_t, and the steps dwindle once the residual is smaller than that miss.
+        creeping = method.patience is not None and state.short >= method.patience
+        power = jnp.where(creeping, method.t, 1).astype(mu.dtype)
+        return lambda length: ((1 - length) * mu**power + length * target**power) ** (1 / power)
+
+    def step(self, state: CHKSState, active: jax.Array) -> CHKSState:
+        method, w, mu = self.method, state.w, state.report.mu
+        pair, path = self.view.pair(w), self.path(state)
+        _, drift = jax.jvp(
+            lambda length: self.equations(path(length)).residual(pair),
+            (jnp.zeros_like(mu),),
+            (jnp.ones_like(mu),),
+        )
         residual, jacobian = self.equations(mu).linearize(pair, self.view.slopes(w))
-        direction = -dense.lu(jacobian)(residual + drift, False)
+        direction = -dense.lu(jacobian)(residual + drift, False)  # (4.3)
 
         def evaluate(length: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-            trial = w + length * direction, (1 - length) * mu + length * target
+            trial = w + length * direction, path(length)
             return self.merit(*trial), trial
 
         search = backtrack(
@@ -82,8 +97,9 @@ class CHKSRun(PublishedRun):
             active & is_finite(direction),
         )
         w, mu = search.found
+        short = state.short + ((search.length < 1) & (search.merit < 1))
         news = self.next_report(state.report, search, jnp.sqrt(search.merit), mu)
-        return CHKSState(w, search.merit, news)
+        return CHKSState(w, search.merit, short, news)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,6 +119,9 @@ class RegularizedCHKS(PublishedMethod):
         gamma: A step aims at μ = γ·min(1, ‖H_t‖²). In (0, 1), and at most `mu0`.
         sigma: The sufficient decrease of the line search.
         delta: The factor by which the line search shortens a step.
+        patience: A safeguard that is not in the paper. After this many shortened steps with
+            ‖H_t‖ < 1, the steps are straight in μᵗ and not in μ. Without it the method can take
+            thousands of steps to reach 1e-8. None gives the algorithm as printed.
     """
 
     h: Callable[[jax.Array], Any] = jnp.expm1
@@ -111,6 +130,7 @@ class RegularizedCHKS(PublishedMethod):
     gamma: float = 1e-4
     sigma: float = 1e-3
     delta: float = 0.8
+    patience: int | None = 3
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -119,6 +139,8 @@ class RegularizedCHKS(PublishedMethod):
         self._require("(0, 0.5]", "t")
         self._require("(0, inf)", "mu0")
         self._require("(0, 1)", "gamma", "sigma", "delta")
+        if self.patience is not None:
+            object.__setattr__(self, "patience", whole_number("patience", self.patience, 0))
         if self.gamma > self.mu0:
             raise ValueError(f"gamma must be at most mu0, which is {self.mu0}, not {self.gamma}")
 
