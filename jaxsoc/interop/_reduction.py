@@ -5,7 +5,9 @@ packs symmetric, diagonal and sparse leaves, and reorders the constraints. Those
 entries, so sending the entries' own numbers through them shows where each one goes.
 """
 
+import contextlib
 import copy
+import pickle
 from typing import Any
 
 import cvxpy as cp
@@ -39,6 +41,18 @@ def _listed(name: str, leaves: Any, kind: type, known: list[Any]) -> list[Any]:
     return list(leaves)
 
 
+def _twin(problem: Any) -> Any:
+    """A problem with the same ids, whose reduction leaves the user's own as it was.
+
+    A reduction caches forms on the leaves, and CVXPY crashes on a deep copy of such a leaf.
+    """
+    parts = problem.objective, problem.constraints
+    # A callback or a very deep expression cannot be pickled; those are reduced in place.
+    with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError, RecursionError):
+        parts = pickle.loads(pickle.dumps(parts))
+    return cp.Problem(*parts)
+
+
 def _reduced(problem: Any) -> tuple[Any, Any, list[Any]]:
     """CVXPY's parametrised cone program, its chain of reductions and their inverse data."""
     if not problem.variables():
@@ -53,9 +67,8 @@ def _reduced(problem: Any) -> tuple[Any, Any, list[Any]]:
             "parameters are multiplied, or one divides: compute that in JAX, and pass it as one "
             "parameter. See https://www.cvxpy.org/tutorial/dpp/"
         )
-    twin = cp.Problem(problem.objective, problem.constraints)  # leaves the user's cache alone
     try:
-        data, chain, inverse = twin.get_problem_data(_Symbolic(), enforce_dpp=True)
+        data, chain, inverse = _twin(problem).get_problem_data(_Symbolic(), enforce_dpp=True)
     except cp.SolverError as error:
         raise ValueError(
             "problem needs an exponential, power or semidefinite cone, but jaxsoc has only the "

@@ -59,7 +59,7 @@ class CvxpySolver(ConicSolver):
 
     # CVXPY keeps a problem's canonical form and its warm start only while the solver is equal.
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and other.method == self.method
+        return type(other) is type(self) and vars(other) == vars(self)
 
     def __hash__(self) -> int:
         return hash(type(self))
