@@ -17,7 +17,7 @@ from jaxsoc._linear import dense
 from jaxsoc._linear.matrix import dot, norm
 from jaxsoc._methods.method import Report, Run, Task, report
 from jaxsoc._methods.smoothing_newton import NewtonRun
-from jaxsoc._problems.form import Point, jacobian
+from jaxsoc._problems.form import Point, jacobian, regularised
 from jaxsoc._tracing.loops import select
 
 _PATIENCE = 12  # steps in a row that may change the residual by less than a tenth
@@ -48,8 +48,8 @@ class RescueRun(Run):
         residual = system.equations(point)
         size = norm(residual)
 
-        D = parts.s_slope.map(lambda d, c: d + pull * c, parts.z_slope)
-        product = jacobian(system, point, D, parts.z_slope, form.cone)
+        slopes = regularised(parts.s_slope, parts.z_slope, pull)
+        product = jacobian(system, point, *slopes, form.cone)
         matrix = jax.vmap(product, out_axes=1)(jnp.eye(w.size, dtype=w.dtype))
         damping = 0.1 * jnp.where(self.proximal, weight, jnp.sqrt(weight * size))
         direction = -dense.damped_least_squares(matrix, damping)(residual, False)

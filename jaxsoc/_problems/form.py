@@ -79,9 +79,9 @@ def jacobian(
     return lambda w: linear(Point(w[:free], -C.apply(w[free:], cone), D.apply(w[free:], cone)))
 
 
-def regularised(D: Operator, C: Operator, shift: float) -> tuple[Operator, Operator]:
-    """The slopes with a proximal term on each side of the pair."""
-    return D.map(lambda d, c: d + shift * c, C), C.map(lambda c, d: c + shift * d, D)
+def regularised(D: Operator, C: Operator, shift: jax.Array | float) -> tuple[Operator, Operator]:
+    """The slopes once s is replaced by s − shift·z, which is a proximal term in z."""
+    return D.map(lambda d, c: d + shift * c, C), C
 
 
 class AutodiffSystem(System):
@@ -168,6 +168,10 @@ class Form(ABC):
     def is_sparse(self) -> bool:
         """Whether the Newton systems are factored on the host."""
         return False
+
+    def off_edge(self, point: Point) -> Point:
+        """The scaled point at which to differentiate the equations, for a solution at this one."""
+        return point
 
     def origin(self) -> Point:
         rows = jnp.zeros(self.cone.size, self.dtype)

@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
+from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
 from jaxsoc._problems.form import Form, Gauge, Point, Scaling
 from jaxsoc._problems.function_gauge import FunctionGauge, block_size, evened
@@ -37,6 +38,18 @@ class FunctionForm(Form):
         has_nan = jnp.array([jnp.isnan(a).any() for a in args], bool).any()
         finite = jnp.array([jnp.isfinite(a).all() for a in args + constants], bool).all()
         return ~has_nan & (finite | defined)
+
+    def off_edge(self, point: Point) -> Point:
+        """Move the blocks of x that a slack holds at zero a hair into their cones.
+
+        A function such as √x has an infinite slope there, and zero times that is NaN.
+        """
+        if "z" not in self.inputs:
+            return point
+        _, z, s = jax.lax.stop_gradient(point)
+        held = (rowwise.head(z, self.cone) == 0) & (rowwise.lowest(s, self.cone) > 0)
+        hair = jnp.where(rowwise.rows(self.cone).tail, 0, jnp.finfo(self.dtype).eps ** 2)
+        return point._replace(z=jnp.where(held, hair.astype(self.dtype), point.z))
 
     @abstractmethod
     def units(self, length: jax.Array, sizes: jax.Array, slopes: jax.Array) -> Scaling:

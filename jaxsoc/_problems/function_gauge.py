@@ -120,9 +120,10 @@ class FunctionGauge(Gauge):
 
         # An equation whose terms have all been rounded to zero only seems to hold.
         silent = ~responds & (slack <= floor) & (self.offsets > 0)
+        close = jnp.where(silent, 1e-3 * self.offsets, 0)
         faded = when(
             silent.any() & (error < 1),
-            lambda: jnp.any(silent & probes.fading(flat, values[0], self.base, self.offsets)),
+            lambda: probes.fading(flat, values[0], self.base, close, self.length).any(),
             jnp.asarray(False),
         )
         error = jnp.where(faded, 1, error)

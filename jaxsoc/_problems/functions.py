@@ -1,5 +1,6 @@
 """The base of the problems that are given by functions."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -8,11 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._problems.problem import Problem, default_float, float_type
+from jaxsoc._problems.problem import Problem, as_array, default_float, float_type
 from jaxsoc._tracing.closures import hoist
 
 Signature = tuple[tuple[int, ...], tuple[int, ...]]
 """The lengths of a function's variables, and the shape of its result."""
+
+
+def _check_arity(name: str, function: Callable[..., Any], variables: int, args: int) -> None:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*range(variables + args))
+    except ValueError:
+        return  # some callables have no signature
+    except TypeError as error:
+        raise TypeError(
+            f"{name} must take {variables} variable{'s' * (variables > 1)} and then the {args} "
+            f"of args: {error}"
+        ) from None
 
 
 class FunctionProblem(Problem):
@@ -66,8 +79,10 @@ class FunctionProblem(Problem):
         lengths, shape = self._signatures()[name]
         function = getattr(self, name)
 
+        _check_arity(name, function, len(lengths), len(args))
+
         def checked(*inputs: Any) -> jax.Array:
-            result = jnp.asarray(function(*inputs))
+            result = as_array(f"the result of {name}", function(*inputs))
             if result.shape != shape:
                 raise ValueError(f"{name} must return shape {shape}, not {result.shape}")
             return result.astype(dtype)

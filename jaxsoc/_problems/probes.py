@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones import rowwise
+from jaxsoc._linear.matrix import peak
 from jaxsoc._problems.form import Form, Point
 from jaxsoc._problems.scales import positive_or
 from jaxsoc._tracing.loops import vary_like
@@ -98,20 +99,19 @@ class Probes:
         return jnp.where(found > rungs[-1], found, 0)  # below that, the value is rounding
 
     def fading(
-        self, flat: jax.Array, values: jax.Array, base: jax.Array, at_base: jax.Array
+        self, flat: jax.Array, values: jax.Array, base: jax.Array, close: jax.Array, unit: jax.Array
     ) -> jax.Array:
         """Which equations creep up to their values on the way from the base, as exp(−x) does.
 
-        One that arrives at a kink, as max(1 − x, 0) does, is never close for long.
+        One that arrives at a kink, as max(1 − x, 0) does, is never `close` for long.
         """
+        back = jnp.where(self.inputs, base - flat, 0)
+        start = jnp.where(self.inputs, base, flat)
 
         def visit(count: jax.Array, share: jax.Array) -> tuple[jax.Array, None]:
-            left = jnp.abs(
-                self.equations(jnp.where(self.inputs, base + share * (flat - base), flat)) - values
-            )
-            return count + ((left > 0) & (left < 1e-3 * jnp.abs(at_base))), None
+            left = jnp.abs(self.equations(start - share * back) - values)
+            return count + ((share < 1) & (left > 0) & (left < close)), None
 
-        shares = np.geomspace(1e-8, 1, 100, dtype=self.form.dtype)
-        return (
-            jax.lax.scan(visit, vary_like(jnp.zeros(values.size, jnp.int32), values), shares)[0] > 1
-        )
+        shares = unit / peak(back) * np.geomspace(1e-2, 1e5, 100, dtype=self.form.dtype)
+        none = vary_like(jnp.zeros(values.size, jnp.int32), values)
+        return jax.lax.scan(visit, none, shares)[0] > 1

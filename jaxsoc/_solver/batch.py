@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
 
 from jaxsoc._methods.method import Method
 from jaxsoc._problems.problem import Problem
@@ -18,6 +17,7 @@ from jaxsoc._solver.axes import Axes
 from jaxsoc._solver.member import Inputs, Settings, find, rebuild, with_derivative
 from jaxsoc._solver.solution import Solution
 from jaxsoc._tracing.chunks import on_cpu, over_members
+from jaxsoc._tracing.closures import jit_for
 
 _SLAB_ENTRIES = 2**22  # of the members' data, held at once with their derivatives' workspace
 _ACCELERATOR_SLAB_ENTRIES = 2**27
@@ -124,6 +124,8 @@ def _placed(leaf: Any, mapped: bool, mesh: Mesh) -> Any:
 def _with_bar(
     run: Callable[[Inputs], Solution], inputs: Inputs, mapped: tuple[bool, ...], total: int
 ) -> Solution:
+    from tqdm.auto import tqdm  # here, since it warns in a notebook that has no ipywidgets
+
     leaves, structure = jax.tree.flatten(inputs)
     size = min(total, max(-(-total // _BAR_STEPS), 2 * jax.device_count()))
     parts = []
@@ -191,7 +193,7 @@ def solve_batch(
         inputs = structure.unflatten(
             [_placed(*pair, mesh) for pair in zip(leaves, mapped, strict=True)]
         )
-    run = functools.partial(_compiled, settings, mapped, mesh)
+    run = functools.partial(jit_for(inputs.problem, _compiled, 3), settings, mapped, mesh)
     tracing = any(
         isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jnp.zeros(()) if progress else 0]
     )

@@ -109,7 +109,8 @@ def _solve_tangent(
     form = problem._form()
     system = site.algebra.system(form, site.scaling)
     parts = rowwise.split(w[form.free :], site.mu, form.cone)
-    point, slopes = Point(w[: form.free], parts.z, parts.s), (parts.s_slope, parts.z_slope)
+    point = form.off_edge(Point(w[: form.free], parts.z, parts.s))
+    slopes = parts.s_slope, parts.z_slope
     forward = jacobian(system, point, *slopes, form.cone)
     backward = jax.linear_transpose(forward, rhs)
     operator = (lambda y: backward(y)[0]) if transpose else forward
@@ -135,7 +136,7 @@ def point_at(problem: Problem, site: Site, w: jax.Array) -> Point:
     form = problem._form()
     v = w[form.free :]
     s = smooth_project(v, site.mu, form.cone)
-    return site.scaling.to_user(Point(w[: form.free], s - v, s))
+    return site.scaling.to_user(form.off_edge(Point(w[: form.free], s - v, s)))
 
 
 @attach.defjvp

@@ -9,11 +9,12 @@ from jaxsoc._methods.method import Start, Task
 from jaxsoc._methods.rescue import RescueRun
 from jaxsoc._methods.smoothing_newton import NewtonRun
 from jaxsoc._problems.form import Point
+from jaxsoc._problems.precision import precision
 from jaxsoc._solver.driver import Progress, drive
 from jaxsoc._tracing.chunks import rarely
 from jaxsoc._tracing.loops import select, while_loop
 
-_ROUNDS = 12
+_ROUNDS, _LINEAR_STARTS = 12, 40
 _NEWTON_STEPS, _NEWTON_PATIENCE = 50, 8
 _RESCUE_STEPS = 50
 _CLOSE = 1e-2  # a point with no more than this error gives the problem's scale
@@ -31,7 +32,13 @@ def scattered(task: Task, number: jax.Array) -> Start:
     return Start(point, jnp.asarray(True), jnp.asarray(False))
 
 
-def is_open(task: Task, progress: Progress, limit: int) -> jax.Array:
+def is_lost(task: Task, progress: Progress, limit: int, number: jax.Array) -> jax.Array:
+    """Whether a linear problem is to get another start, after this many."""
+    far = progress.error > precision(task.form.dtype).near
+    return far & _is_open(task, progress, limit) & (number < _LINEAR_STARTS)
+
+
+def _is_open(task: Task, progress: Progress, limit: int) -> jax.Array:
     """Whether another start may do better. None will if only rounding is left."""
     enough = jnp.maximum(task.tol, 1e3 * jnp.finfo(task.form.dtype).eps)
     return (progress.error > enough) & (progress.iterations < limit) & ~progress.proved
@@ -55,14 +62,16 @@ def newton_then_rescue(task: Task, progress: Progress, limit: int) -> Progress:
         stop = jnp.minimum(progress.iterations + _NEWTON_STEPS, limit)
         tried = drive(NewtonRun(own, _NEWTON_PATIENCE), own, progress, stop, going)
         # A point that is nearly right needs its own scale, which the next round gives it.
-        needed = going & is_open(task, tried, limit) & ~((number == 0) & (tried.error <= 1e-4))
+        needed = (
+            going & _is_open(task, tried, limit) & ~((number == 0) & (tried.error <= _CLOSE**2))
+        )
         stop = jnp.minimum(tried.iterations + _RESCUE_STEPS, limit)
         progress = rarely(
             needed, lambda: drive(RescueRun(own, even), own, tried, stop, needed), tried
         )
 
         unpolished = even & (progress.error > task.tol) & (progress.error < 0.5 * used)
-        going &= is_open(task, progress, limit) | (unpolished & (progress.iterations < limit))
+        going &= _is_open(task, progress, limit) | (unpolished & (progress.iterations < limit))
         return going & (number + 1 < _ROUNDS), number + 1, used, progress
 
     start = task.gauge.valid, jnp.int32(0), jnp.full_like(progress.error, jnp.inf), progress

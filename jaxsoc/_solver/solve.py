@@ -17,6 +17,7 @@ from jaxsoc._solver.arguments import (
 )
 from jaxsoc._solver.member import solve_member
 from jaxsoc._solver.solution import Solution
+from jaxsoc._tracing.closures import jit_for
 
 _compiled = jax.jit(solve_member, static_argnums=0)
 
@@ -57,7 +58,7 @@ def solve(
             "batch, use solve_batch or jax.vmap"
         )
     inputs = inputs_from(problem, problem, variables, usable, tol, smooth_gradient)
-    return _compiled(settings, inputs)
+    return jit_for(inputs.problem, _compiled, 1)(settings, inputs)
 
 
 def cold_start(problem: Problem) -> Solution:

@@ -1,13 +1,82 @@
-"""Turning the values that a function closes over into arguments."""
+"""Turning the values that a function closes over into arguments, and compiling the result."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+
+_KEPT = 16  # how many distinct functions keep their compilations
 
 
-def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
+class _Itself:
+    """Stands for an object that has no hash, and equals only what stands for the same one."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and other.value is self.value
+
+
+def _program_key(jaxpr: Jaxpr) -> Hashable:
+    places = {var: k for k, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    inputs, steps = tuple(var.aval for var in places), []
+
+    def atom(var: Any) -> Hashable:
+        return (var.aval, _key(np.asarray(var.val))) if isinstance(var, Literal) else places[var]
+
+    for number, step in enumerate(jaxpr.eqns):
+        settings = _key(sorted(step.params.items())), repr(step.ctx)
+        steps.append((step.primitive, settings, *map(atom, step.invars)))
+        places |= {var: (number, k) for k, var in enumerate(step.outvars)}  # type: ignore[misc]
+    return len(jaxpr.constvars), inputs, tuple(steps), tuple(map(atom, jaxpr.outvars))
+
+
+def _key(value: Any) -> Hashable:
+    """Equal keys mean equal behaviour. What cannot be read, such as a custom rule, is its own key."""
+    if isinstance(value, ClosedJaxpr):
+        return _program_key(value.jaxpr), tuple(map(_Itself, value.consts))
+    if isinstance(value, Jaxpr):
+        return _program_key(value)
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.shape, value.tobytes()
+    if isinstance(value, tuple | list):
+        return type(value), *map(_key, value)
+    try:
+        hash(value)
+    except TypeError:
+        return _Itself(value)
+    return type(value), value
+
+
+class Hoisted:
+    """A traced function, called with its constants first. Two are equal if their programs are."""
+
+    def __init__(self, jaxpr: Jaxpr, structure: Any) -> None:
+        self._jaxpr, self._structure = jaxpr, structure
+
+    def __call__(self, constants: list[Any], *args: Any) -> Any:
+        function = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))
+        return self._structure.unflatten(function(*jax.tree.leaves(args)))
+
+    @functools.cached_property
+    def _identity(self) -> Hashable:
+        return _key(self._jaxpr), self._structure
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Hoisted) and self._identity == other._identity
+
+
+def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Hoisted, list[Any]]:
     """Return `pure` and `constants`, where `pure(constants, *args) = function(*args)`.
 
     `jax.closure_convert` will not do. It caches on the function's identity, so a rebound closure
@@ -15,11 +84,19 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
     """
     with jax.default_matmul_precision("highest"):
         traced, shape = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shape)
+    return Hoisted(traced.jaxpr, jax.tree.structure(shape)), list(traced.consts)
 
-    def pure(constants: list[Any], *args: Any) -> Any:
-        return structure.unflatten(
-            jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*jax.tree.leaves(args))
-        )
 
-    return pure, list(traced.consts)
+@functools.lru_cache(maxsize=_KEPT)
+def _private_jit(function: Callable[..., Any], static: int, _: tuple[Hoisted, ...]) -> Any:
+    return jax.jit(functools.partial(function), static_argnums=range(static))
+
+
+def jit_for(owner: Any, jitted: Any, static: int) -> Any:
+    """`jitted`, whose first `static` arguments are static, for a call that involves `owner`.
+
+    If `owner` holds hoisted functions, the result is a copy with a cache of its own, which is
+    dropped once other functions have taken its place. The shared cache would keep them all.
+    """
+    functions = tuple(value for value in vars(owner).values() if isinstance(value, Hoisted))
+    return _private_jit(jitted.__wrapped__, static, functions) if functions else jitted
