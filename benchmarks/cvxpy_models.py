@@ -1,5 +1,6 @@
 """Small CVXPY models from five fields, with synthetic data."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -86,5 +87,7 @@ def by_clarabel(problem, parameters, variables, values) -> list[np.ndarray]:
     for parameter, value in zip(parameters, values, strict=True):
         parameter.value = np.asarray(value)
     tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
-    problem.solve(solver=cp.CLARABEL, **tight)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # short of so tight an aim
+        problem.solve(solver=cp.CLARABEL, **tight)
     return [variable.value for variable in variables]

@@ -18,7 +18,6 @@ from benchmarks.cvxpy_models import MODELS, by_clarabel
 from jaxsoc.interop import CvxpyLayer, CvxpySolver, _model
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:Solution may be inaccurate",  # Clarabel's, at the tight tolerance it is given
     "ignore:Reading from a sparse CVXPY",
     "ignore:The problem has an expression with dimension",
 )
