@@ -29,8 +29,9 @@ def groups(cone: Cone) -> tuple[Group, ...]:
     heads = cone.zero + np.cumsum(sizes) - sizes
     found = []
     for size in dict.fromkeys(sizes.tolist()):
-        blocks = np.flatnonzero(sizes == size)
-        found.append(Group(size, blocks, heads[blocks, None] + np.arange(size)))
+        # Cached arrays are 32-bit: JAX fails on a 64-bit one that it has seen with x64 off.
+        blocks = np.flatnonzero(sizes == size).astype(np.int32)
+        found.append(Group(size, blocks, (heads[blocks, None] + np.arange(size)).astype(np.int32)))
     return tuple(found)
 
 

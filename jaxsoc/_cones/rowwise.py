@@ -34,7 +34,7 @@ class Rows(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def rows(cone: Cone) -> Rows:
-    index = np.arange(cone.size)
+    index = np.arange(cone.size, dtype=np.int32)
     head, width = index.copy(), np.ones_like(index)
     for group in groups(cone):
         head[group.rows], width[group.rows] = group.rows[:, :1], group.size

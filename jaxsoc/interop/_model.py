@@ -38,8 +38,8 @@ class Affine(NamedTuple):
             times = functools.partial(
                 gather_and_add,
                 jnp.asarray(slope.data, dtype),
-                source=slope.col,
-                target=slope.row,
+                source=slope.col.astype(np.int32),
+                target=slope.row.astype(np.int32),
                 size=self.constant.size,
             )
             term = jax.vmap(times)(value) if value.ndim > 1 else times(value)

@@ -203,6 +203,16 @@ def test_the_users_problem_can_still_be_copied_and_solved():
     assert_allclose(copy.deepcopy(problem).solve(solver=cp.CLARABEL), -5, atol=1e-6)
 
 
+def test_x64_may_be_switched_between_calls():
+    """A float32 program meets this when it uses CvxpySolver, which turns x64 on for a while."""
+    *model, values = MODELS["grasp"](np.random.default_rng(0), 2, fingers=5)
+    layer, kept = CvxpyLayer(*model), []
+    for x64, dtype in (False, np.float32), (True, np.float64), (False, np.float32):
+        with jax.enable_x64(x64):
+            kept.append(jax.jit(layer).lower(values[0][0], *values[1:]))
+        assert kept[-1].out_info[0].dtype == dtype
+
+
 def test_a_model_with_no_constraints_or_parameters():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Maximize(1 + np.array([2, 4]) @ x - cp.sum_squares(x)))
