@@ -67,7 +67,7 @@ def parser() -> argparse.ArgumentParser:
         "--max-iterations",
         type=_count,
         metavar="N",
-        help="how many Newton systems may be factored (default: 500)",
+        help="how many Newton systems may be factored (default: 500, or 2000 for contact)",
     )
     solve.add_argument(
         "--method",

@@ -60,6 +60,7 @@ class FrictionalContact(Problem):
     relaxed: bool = field(default=False, kw_only=True)
 
     _ranks: ClassVar = {"W": 2, "q": 1, "mu": 1}
+    _default_iterations: ClassVar = 2000
 
     def __post_init__(self) -> None:
         self._check()

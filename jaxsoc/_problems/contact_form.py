@@ -22,6 +22,8 @@ from jaxsoc._problems.precision import Regularization
 class ContactForm(Form):
     """Wr + q − u = 0, where the law gives r and u from the pair."""
 
+    curved = True
+
     def __init__(self, W: Matrix, q: jax.Array, mu: jax.Array, relaxed: bool) -> None:
         self.W, self.q = square_matrix(W), q
         self.law = Law(mu[:, None], mobilities(self.W), relaxed)
@@ -71,9 +73,11 @@ class ContactSystem(System):
         self.q, self.cone = scaling.weights * form.q, form.cone
         self.law = form.law._replace(mobility=jnp.ones_like(form.law.mobility))
 
-    def equations(self, point: Point) -> jax.Array:
-        r, u = self.law.state(point)
+    def residual(self, r: jax.Array, u: jax.Array) -> jax.Array:
         return mx.times(self.W, r) + self.q - u
+
+    def equations(self, point: Point) -> jax.Array:
+        return self.residual(*self.law.state(point))
 
     def factor(self, point: Point, D: Operator, C: Operator, rho: jax.Array | float) -> dense.Solve:
         """Factor (W + ρI) ∂r/∂v − ∂u/∂v. Both derivatives are block diagonal."""

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix, norm, peak
+from jaxsoc._linear.matrix import Matrix, peak
 from jaxsoc._problems.contact_law import Law, parts
 from jaxsoc._problems.form import Gauge, Point, Scaling
 from jaxsoc._problems.scales import positive_or, ratio
@@ -13,7 +13,7 @@ _REACH = 30.0  # the balanced defect is measured against at most this multiple o
 
 
 def mobilities(W: Matrix) -> jax.Array:
-    """The mean of each contact's diagonal entries, as a positive constant of shape (contacts, 1)."""
+    """Each contact's mean diagonal entry, as a positive constant of shape (contacts, 1)."""
     own = jnp.abs(mx.diagonal(W)).reshape(-1, 3).mean(axis=1, keepdims=True)
     return jax.lax.stop_gradient(positive_or(own, positive_or(peak(own), 1)))
 
@@ -26,24 +26,27 @@ class ContactGauge(Gauge):
         finite = jnp.isfinite(sum(jnp.sum(0 * each) for each in (mx.entries(W), q, law.mu)))
         self.valid = finite & jnp.all(law.mu >= 0)
         self.d = jnp.repeat(jax.lax.rsqrt(law.mobility).ravel(), 3)
-        push = peak(parts(law.defect(0 * q, self.d * q))[0])
+        push = peak(jnp.minimum(parts(self.d * q)[0], 0))
         self.length = positive_or(push, positive_or(peak(self.d * q), 1))
 
-    def _measure(self, r: jax.Array, u: jax.Array, q: jax.Array, reach: float) -> jax.Array:
-        unit = positive_or(jnp.maximum(peak(r), peak(q)), 1)  # keeps the squares in range
-        r, u, q = r / unit, u / unit, q / unit
-        size = jnp.maximum(norm(q), jnp.maximum(norm(r), norm(u)))
+    def _measure(self, r: jax.Array, u: jax.Array, q: jax.Array, balanced: bool) -> jax.Array:
+        defect, (r_N, _), (u_N, _) = self.law.defect(r, u), parts(r), parts(u)
+        if balanced:  # a contact that flies apart must not hide the defects of the others
+            loaded = jnp.repeat(((r_N > u_N) | (parts(q)[0] < 0)).ravel(), 3)
+            u, q = jnp.where(loaded, u, 0), jnp.where(loaded, q, 0)
+        vectors = jnp.stack([defect, r, u, q])
+        # Dividing by the largest entry keeps the squares in range.
+        defect, r, u, q = jnp.linalg.norm(vectors / positive_or(peak(vectors), 1), axis=1)
+        size = jnp.maximum(q, jnp.maximum(r, u))
         # A defect below the rounding of r proves nothing: a huge r would swallow u whole.
-        defect = norm(self.law.defect(r, u)) + jnp.finfo(r.dtype).eps * norm(r)
-        return ratio(defect, jnp.fmin(size, reach * norm(q)))
+        defect += jnp.finfo(r.dtype).eps * r
+        return ratio(defect, jnp.minimum(size, _REACH * q) if balanced else size)
 
     def error(self, point: Point) -> jax.Array:
-        """The larger of Siconos's measure and the same in balanced units, with its size capped."""
+        """The larger of Siconos's measure and a stricter one in balanced units."""
         r, d, q = self.law.state(point)[0], self.d, self.q
         u = mx.times(self.W, r) + q
-        return jnp.maximum(
-            self._measure(r, u, q, jnp.inf), self._measure(r / d, d * u, d * q, _REACH)
-        )
+        return jnp.maximum(self._measure(r, u, q, False), self._measure(r / d, d * u, d * q, True))
 
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
         d, length = self.d, self.length

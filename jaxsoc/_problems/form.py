@@ -55,10 +55,14 @@ class System(ABC):
     def equations(self, point: Point) -> jax.Array:
         """The weighted residual of the equations at a scaled point."""
 
+    def differentiable(self, point: Point) -> jax.Array:
+        """The equations as they are to be differentiated."""
+        return self.equations(point)
+
     def predict(self, point: Point, drift: jax.Array) -> jax.Array:
         """The equations, to first order, once both z and s have moved by `drift`."""
-        value, change = jax.jvp(self.equations, (point,), (Point(0 * point.free, drift, drift),))
-        return value + change
+        move = Point(0 * point.free, drift, drift)
+        return jnp.add(*jax.jvp(self.differentiable, (point,), (move,)))
 
     @abstractmethod
     def attempts(
@@ -75,7 +79,7 @@ def jacobian(
 ) -> Callable[[jax.Array], jax.Array]:
     """The product of the unregularised Jacobian with a step in w."""
     free = point.free.size
-    _, linear = jax.linearize(system.equations, point)
+    _, linear = jax.linearize(system.differentiable, point)
     return lambda w: linear(Point(w[:free], -C.apply(w[free:], cone), D.apply(w[free:], cone)))
 
 
@@ -92,6 +96,9 @@ class AutodiffSystem(System):
 
     def equations(self, point: Point) -> jax.Array:
         return self.scaling.weights * self.form.equations(self.scaling.to_user(point))
+
+    def differentiable(self, point: Point) -> jax.Array:
+        return self.equations(self.form.off_edge(point))
 
     def attempts(
         self, point: Point, D: Operator, C: Operator, reg: Regularization, thorough: bool
@@ -140,6 +147,7 @@ class Form(ABC):
     cone: Cone
     free: int  # the number of free variables
     dtype: jnp.dtype
+    curved: bool = False  # whether the solution's variables are nonlinear in the point and data
 
     @abstractmethod
     def equations(self, point: Point) -> jax.Array:
@@ -170,7 +178,7 @@ class Form(ABC):
         return False
 
     def off_edge(self, point: Point) -> Point:
-        """The scaled point at which to differentiate the equations, for a solution at this one."""
+        """The scaled point at which to differentiate the equations, in place of this one."""
         return point
 
     def origin(self) -> Point:

@@ -70,6 +70,8 @@ class Problem(ABC):
     _ranks: ClassVar[dict[str, int | None]]
     """The fields that hold arrays, each with one member's rank, or None for any pytree."""
 
+    _default_iterations: ClassVar[int] = 500
+
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 

@@ -14,8 +14,6 @@ from jaxsoc._problems.status import Status
 from jaxsoc._solver.member import Inputs, Settings
 from jaxsoc._solver.solution import Solution
 
-_DEFAULT_ITERATIONS = 500
-
 
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
@@ -34,7 +32,7 @@ def batch_shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
     }
 
 
-def settings_from(method: Any, max_iterations: Any, history: Any) -> Settings:
+def settings_from(problem: Problem, method: Any, max_iterations: Any, history: Any) -> Settings:
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method must be an instance: write {method.__name__}()")
     if method is not None and not isinstance(method, Method):
@@ -43,7 +41,7 @@ def settings_from(method: Any, max_iterations: Any, history: Any) -> Settings:
         )
     if not isinstance(history, bool | np.bool_):
         raise TypeError(f"history must be True or False, not {history!r}")
-    limit = _DEFAULT_ITERATIONS if max_iterations is None else max_iterations
+    limit = problem._default_iterations if max_iterations is None else max_iterations
     return Settings(method, whole_number("max_iterations", limit, 0), bool(history))
 
 

@@ -169,7 +169,8 @@ def solve_batch(
     check_problem(problem)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    settings, axes = settings_from(method, max_iterations, history), Axes(problem, in_axes)
+    settings = settings_from(problem, method, max_iterations, history)
+    axes = Axes(problem, in_axes)
     variables, usable = read_init(problem, init)
     problem, flags = axes.sort(problem)
     starts = [axes.ranked("init", each.shape[:-1]) for each in variables]

@@ -7,8 +7,10 @@ from jaxsoc._methods.interior_point import InteriorPoint, InteriorRun
 from jaxsoc._methods.method import Method, Start, Task
 from jaxsoc._methods.smoothing_newton import NewtonRun, SmoothingNewton
 from jaxsoc._problems.conic import ConicForm
+from jaxsoc._problems.contact_form import ContactForm
 from jaxsoc._problems.function_form import FunctionForm
 from jaxsoc._problems.linear import LinearForm
+from jaxsoc._solver.contact_rounds import contact_rounds
 from jaxsoc._solver.driver import Progress, drive
 from jaxsoc._solver.restarts import is_lost, newton_then_rescue, scattered
 from jaxsoc._tracing.chunks import rarely
@@ -71,6 +73,8 @@ def run_method(method: Method | None, task: Task, progress: Progress, limit: int
             sparse_steps = jnp.where(task.start.warm, _WARM_SPARSE_STEPS, 0)
             steps = sparse_steps if task.form.is_sparse else jnp.int32(_FAST_STEPS)
             return _newton_then_interior(task, progress, limit, steps)
+    if method is None and isinstance(task.form, ContactForm):
+        return contact_rounds(task, task.form, progress, limit)
     if method is None and isinstance(task.form, FunctionForm):
         return newton_then_rescue(task, progress, limit)
     return drive((method or SmoothingNewton())._run(task), task, progress, limit, task.gauge.valid)

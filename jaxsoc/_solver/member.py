@@ -121,8 +121,10 @@ def rebuild(problem: Problem, found: Found) -> dict[str, jax.Array]:
     site = found.site
     problem = mask(site.ok, problem)
     w = mask(site.ok, attach(problem, site, found.w))
-    point = borrow(found.point, point_at(problem, site, w))
-    return mask(site.ok, problem._form().outputs(point, jnp.int32(Status.SOLVED)))
+    form, point = problem._form(), point_at(problem, site, w)
+    # A smoothed derivative of curved outputs needs their slopes at the smoothed point too.
+    point = point if form.curved else borrow(found.point, point)
+    return mask(site.ok, form.outputs(point, jnp.int32(Status.SOLVED)))
 
 
 def with_derivative(solution: Solution, rebuilt: dict[str, jax.Array]) -> Solution:

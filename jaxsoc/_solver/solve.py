@@ -43,13 +43,14 @@ def solve(
             leading variables such as `(x, y)`. A solution that failed gives a cold start.
         tol: The bound on the relative residuals and the complementarity gap. The default is 1e-8
             in float64 and 1e-5 in float32.
-        max_iterations: How many Newton systems may be factored in all. The default is 500.
+        max_iterations: How many Newton systems may be factored in all. The default is 500, or
+            2,000 for frictional contact.
         smooth_gradient: κ ≥ 0. The solution is unchanged, but its derivative is taken where the
             Jordan product of the complementary pair is κe. It may be traced.
         history: Record every iteration in `solution.history`.
     """
     check_problem(problem)
-    settings = settings_from(method, max_iterations, history)
+    settings = settings_from(problem, method, max_iterations, history)
     variables, usable = read_init(problem, init)
     batched = batch_shapes(problem) | {"init": a.shape[:-1] for a in variables if a.ndim > 1}
     for name, shape in batched.items():
