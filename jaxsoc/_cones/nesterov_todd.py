@@ -24,6 +24,7 @@ def product(x: jax.Array, y: jax.Array, cone: Cone) -> jax.Array:
 
 def divide(y: jax.Array, x: jax.Array, cone: Cone) -> jax.Array:
     """The u with x∘u = y, for x inside the cone."""
+    x = on_blocks(x, cone, 1)
     first = head(x, cone)
     top = (first * head(y, cone) - total(tail(x * y, cone), cone)) / _root_det(x, cone) ** 2
     return on_blocks(jnp.where(rows(cone).tail, (y - top * x) / first, top), cone)
@@ -47,6 +48,7 @@ def scaling(s: jax.Array, z: jax.Array, cone: Cone) -> tuple[Operator, jax.Array
 
 def pace(x: jax.Array, step: jax.Array, cone: Cone) -> jax.Array:
     """The reciprocal of the longest multiple of `step` that keeps x in the cone, or 0 if any does."""
+    x = on_blocks(x, cone, 1)
     size = _root_det(x, cone)
     x, step = x / size, step / size
     x_head, step_head = head(x, cone), head(step, cone)

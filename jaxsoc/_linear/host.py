@@ -7,71 +7,60 @@ factors, and factors again only when the values differ.
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import qdldl
 import scipy.sparse
-import scipy.sparse.linalg
 from jax import lax
 
 from jaxsoc._linear.dense import Solve
+from jaxsoc._linear.factors import LDL, LU, Factors, symmetric_factors
 from jaxsoc._linear.sparse import Pattern, Sparse
 from jaxsoc._tracing.loops import vary_like
 
 
 class _Factor:
-    """One matrix and its factors: LDL' without pivoting if it is symmetric, and LU if not."""
+    """One matrix and its factors."""
 
-    def __init__(self, matrix: scipy.sparse.csc_matrix, symmetric: bool) -> None:
-        self.matrix, self.symmetric = matrix, symmetric
+    def __init__(self, matrix: scipy.sparse.csc_matrix, solver: Factors) -> None:
+        self.matrix, self.solver = matrix, solver
         self.values = np.empty(0)
-        self.solver: Any = None
         self.failed = True
+
+    def holds(self, values: np.ndarray) -> bool:
+        return np.array_equal(self.values.view(np.int64), values.view(np.int64))
 
     def update(self, values: np.ndarray, places: np.ndarray) -> None:
         self.values, self.failed = values.copy(), True
         self.matrix.data[:] = np.bincount(places, values, self.matrix.data.size)
-        if not np.isfinite(self.matrix.data).all():
-            return
-        try:
-            if not self.symmetric:
-                self.solver = scipy.sparse.linalg.splu(
-                    self.matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01
-                )
-            elif self.solver is None:
-                self.solver = qdldl.Solver(self.matrix, upper=True)  # finds the ordering, once
-            else:
-                self.solver.update(self.matrix, upper=True)
-        except RuntimeError:  # a zero pivot
-            return
-        self.failed = False
+        if np.isfinite(self.matrix.data).all():
+            with suppress(RuntimeError):  # a zero pivot
+                self.solver.factor(self.matrix)
+                self.failed = False
 
     def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
-        if self.failed:
-            return np.full_like(rhs, np.nan)
-        if self.symmetric:
-            return self.solver.solve(rhs)
-        return self.solver.solve(rhs, "T" if transpose else "N")
+        return np.full_like(rhs, np.nan) if self.failed else self.solver.solve(rhs, transpose)
 
 
 class _Pool:
     """The factors kept for one pattern: one for each device that is at work on it."""
 
-    def __init__(self, pattern: Pattern, symmetric: bool) -> None:
+    def __init__(
+        self, pattern: Pattern, kind: Callable[[scipy.sparse.csc_matrix], Factors]
+    ) -> None:
         order = pattern.shape[0]
         rows, columns = pattern.rows.astype(np.int64), pattern.columns.astype(np.int64)
-        if symmetric:
+        if kind is not LU:
             rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
         keys, self.places = np.unique(columns * order + rows, return_inverse=True)
         starts = np.searchsorted(keys, order * np.arange(order + 1))
         self.template = scipy.sparse.csc_matrix(
             (np.ones(keys.size), keys % order, starts), shape=pattern.shape
         )
-        self.symmetric = symmetric
+        self.kind = kind
         self.idle: list[_Factor] = []
         self.room = jax.local_device_count()
         self.lock = threading.Lock()
@@ -79,12 +68,12 @@ class _Pool:
     @contextmanager
     def factored(self, values: np.ndarray) -> Iterator[_Factor]:
         with self.lock:
-            found = next((f for f in self.idle if np.array_equal(f.values, values)), None)
+            found = next((f for f in self.idle if f.holds(values)), None)
             if found is not None or len(self.idle) >= self.room:
                 factor = found or self.idle[0]
                 self.idle.remove(factor)
             else:
-                factor = _Factor(self.template.copy(), self.symmetric)
+                factor = _Factor(self.template.copy(), self.kind(self.template))
         if found is None:
             factor.update(values, self.places)
         yield factor
@@ -126,7 +115,9 @@ def factor(matrix: Sparse, symmetric: bool) -> Solve:
     def solve(rhs: jax.Array, transpose: bool) -> jax.Array:
         def host(values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
             padded = np.concatenate([rhs, np.zeros(pattern.shape[0] - rhs.size)])
-            with _pool(pattern, symmetric).factored(values) as factored:
+            with _pool(pattern, symmetric_factors if symmetric else LU).factored(
+                values
+            ) as factored:
                 return factored.solve(padded, transpose)[: rhs.size]
 
         return _callback(host, rhs.size, matrix.values, rhs)
@@ -139,7 +130,8 @@ def is_positive_definite(matrix: Sparse) -> jax.Array:
     pattern = matrix._pattern
 
     def host(values: np.ndarray) -> np.ndarray:
-        with _pool(pattern, True).factored(values) as factored:
-            return np.array([not factored.failed and (factored.solver.factors()[1] > 0).all()])
+        with _pool(pattern, LDL).factored(values) as factored:
+            assert isinstance(factored.solver, LDL)
+            return np.array([not factored.failed and factored.solver.is_positive_definite()])
 
     return _callback(host, 1, matrix.values)[0] > 0

@@ -91,7 +91,7 @@ def dense(matrix: Matrix) -> jax.Array:
 
 @functools.lru_cache(maxsize=64)
 def _merge(pattern: Pattern, mirror: bool) -> tuple[Pattern, np.ndarray]:
-    """The distinct places in row-major order, and where each entry, then its mirror image, goes."""
+    """The distinct places in row-major order, and where each entry and its mirror image go."""
     rows, columns = pattern.rows.astype(np.int64), pattern.columns.astype(np.int64)
     width = max(pattern.shape[1], 1)
     keys = [rows * width + columns] + [columns * width + rows] * mirror
@@ -111,6 +111,17 @@ def merged(matrix: Matrix) -> Sparse:
         return _collect(matrix.values, *_merge(matrix._pattern, False))
     rows, columns = np.indices(matrix.shape).reshape(2, -1)
     return Sparse(matrix.ravel(), rows, columns, matrix.shape)
+
+
+def interleaved(matrix: Matrix) -> Sparse:
+    """`merged`, but in the order of the diagonals, which is the fastest for products.
+
+    Neighbouring entries then differ in row and in column, so no sum waits on the one before.
+    """
+    matrix = merged(matrix)
+    order = np.lexsort((matrix.rows, matrix.columns - matrix.rows))
+    pattern = Pattern(matrix.rows[order], matrix.columns[order], matrix._pattern.shape)
+    return on_pattern(pattern, take(matrix.values, order))
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:

@@ -30,7 +30,7 @@ def refine(
     approximate: Linear,
     rhs: jax.Array,
     *,
-    tol: float,
+    tol: jax.Array | float,
     steps: int,
     gain: float,
     active: jax.Array,

@@ -8,6 +8,7 @@ conic form that Goulart and Chen use for Clarabel:
 If τ stays positive, (x, z, s)/τ tends to a solution. If not, it runs off along a certificate.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,17 +18,22 @@ import jax.numpy as jnp
 from jaxsoc._cones import nesterov_todd as nt
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.rowwise import Operator
-from jaxsoc._linear.matrix import peak
+from jaxsoc._linear.matrix import peak, peaks
 from jaxsoc._linear.refine import refine
-from jaxsoc._linear.saddle import SolvePair
 from jaxsoc._methods.method import Method, Report, Run, Task, report
 from jaxsoc._problems.conic import ConicForm
 from jaxsoc._problems.form import Point
 from jaxsoc._problems.precision import precision
+from jaxsoc._problems.scales import ratio
 from jaxsoc._tracing.loops import select, while_loop
 
+_Solve = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
+
+_FIRST_PRICE = 0.1  # z is scaled by the largest cost, and most of its entries are smaller
+_LOOSEST_SOLVE = 1e-5
+_BOOST = 30.0
 _TO_BOUNDARY = 0.99
-_PATIENCE = 6  # steps in a row that may fail to lower μ by a tenth
+_PATIENCE = 6  # short or failed steps in a row
 
 
 class Iterate(NamedTuple):
@@ -40,6 +46,7 @@ class Iterate(NamedTuple):
 
 class InteriorState(NamedTuple):
     iterate: Iterate
+    boost: jax.Array  # multiplies the regularisation; it grows when a factorisation breaks down
     idle: jax.Array
     report: Report
 
@@ -51,6 +58,7 @@ class _Stage(NamedTuple):
     response: tuple[jax.Array, jax.Array]
     direction: Iterate
     pace: jax.Array
+    misfit: jax.Array  # the worst relative residual of the solves
 
 
 class InteriorRun(Run):
@@ -73,15 +81,21 @@ class InteriorRun(Run):
 
     def init(self) -> InteriorState:
         one = jnp.ones((), self.identity.dtype)
-        iterate = Iterate(jnp.zeros_like(self.system.q), self.identity, self.identity, one, one)
-        return InteriorState(iterate, jnp.int32(0), report(one, mu=1, ready=False))
+        iterate = Iterate(
+            jnp.zeros_like(self.system.q),
+            _FIRST_PRICE * self.identity,
+            self.identity,
+            one,
+            _FIRST_PRICE * one,
+        )
+        return InteriorState(iterate, one, jnp.int32(0), report(one, mu=1, ready=False))
 
-    def _factor(self, at: Iterate, W: Operator, active: jax.Array) -> SolvePair:
+    def _factor(self, W: Operator, boost: jax.Array, mu: jax.Array, active: jax.Array) -> _Solve:
         """Factor the regularised saddle system, and refine each solve against the exact one."""
-        system, cone, n = self.system, self.cone, at.x.size
+        system, cone, n = self.system, self.cone, self.system.q.size
         H = W.map(lambda value: rowwise.on_blocks(value**2, cone))
-        rho, delta = self.constants.interior
-        pair = system.factor(H.map(lambda value: 1 / (value + delta)), jnp.full_like(at.tau, rho))
+        rho, delta = (boost * weight for weight in self.constants.interior)
+        pair = system.factor(H.map(lambda value: 1 / (value + delta)), rho)
 
         def exact(both: jax.Array) -> jax.Array:
             x, z = both[:n], both[n:]
@@ -89,17 +103,18 @@ class InteriorRun(Run):
                 [system.times_P(x) + system.times_At(z), system.times_A(x) - H.apply(z, cone)]
             )
 
-        def solve(r: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
-            both = refine(
+        def solve(r: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+            rhs = jnp.concatenate([r, t])
+            both, residual = refine(
                 exact,
                 lambda rhs: jnp.concatenate(pair(rhs[:n], rhs[n:])),
-                jnp.concatenate([r, t]),
-                tol=self.constants.rounding,
+                rhs,
+                tol=jnp.clip(mu / 10, self.constants.rounding, _LOOSEST_SOLVE),
                 steps=8,
                 gain=0.5,
                 active=active,
-            ).x
-            return both[:n], both[n:]
+            )
+            return both[:n], both[n:], ratio(*peaks(residual, rhs))
 
         return solve
 
@@ -114,7 +129,7 @@ class InteriorRun(Run):
         slope = q + (Px + system.times_P(x, transpose=True)) / tau
         W, lam = nt.scaling(s, z, cone)
         inverse = W.map(jnp.reciprocal)
-        solve = self._factor(at, W, active)
+        solve = self._factor(W, state.boost, mu, active)
 
         def advance(stage: _Stage) -> _Stage:
             first, correcting, last = stage.number == 0, stage.number == 2, stage.direction
@@ -123,7 +138,7 @@ class InteriorRun(Run):
             aim = jnp.where(correcting, second, 0) - sigma * mu * self.identity
             shift = rowwise.on_blocks(W.apply(lam + nt.divide(aim, lam, cone), cone), cone)
             pull = tau * kappa + jnp.where(correcting, last.tau * last.kappa, 0) - sigma * mu
-            dx, dz = solve(
+            dx, dz, misfit = solve(
                 *select(first, (-q, b), ((sigma - 1) * dual, (sigma - 1) * primal + shift))
             )
             tx, tz = response = select(first, (dx, dz), stage.response)
@@ -131,13 +146,23 @@ class InteriorRun(Run):
                 (kappa + curve) / tau - jnp.sum(slope * tx) - jnp.sum(b * tz)
             )
             dx, dz = dx + dtau * tx, dz + dtau * tz
-            ds = rowwise.on_blocks(-shift - W.map(jnp.square).apply(dz, cone), cone)
+            # Feasibility and complementarity each give ds. The second multiplies the rounding in dz
+            # by W², so it is used only along the directions in which W is small.
+            feasible = (sigma - 1) * primal + b * dtau - system.times_A(dx)
+            ds = W.map(lambda w: w**2 / (1 + w**2)).apply(feasible - dz, cone)
+            ds = rowwise.on_blocks(ds - W.map(lambda w: 1 / (1 + w**2)).apply(shift, cone), cone)
             dkappa = -(pull + kappa * dtau) / tau
             paces = [nt.pace(s, ds, cone), nt.pace(z, dz, cone), -dtau / tau, -dkappa / kappa]
             direction = Iterate(dx, dz, ds, dtau, dkappa)
-            return _Stage(stage.number + 1, response, direction, jnp.max(jnp.stack(paces)))
+            return _Stage(
+                stage.number + 1,
+                response,
+                direction,
+                jnp.max(jnp.stack(paces)),
+                jnp.maximum(stage.misfit, misfit),
+            )
 
-        stage = _Stage(jnp.int32(0), (x, z), at, tau)
+        stage = _Stage(jnp.int32(0), (x, z), at, tau, 0 * tau)
         stage = while_loop(lambda stage: stage.number < 3, advance, stage)
         length = _TO_BOUNDARY / jnp.maximum(stage.pace, _TO_BOUNDARY)
         new = jax.tree.map(lambda value, change: value + length * change, at, stage.direction)
@@ -148,7 +173,10 @@ class InteriorRun(Run):
             jnp.minimum(rowwise.lowest(new.s, cone), rowwise.lowest(new.z, cone)), cone, 1
         )
         moved = jnp.isfinite(new_mu + peak(new.x)) & jnp.all(inside > 0) & (new.tau > 0)
-        idle = jnp.where(length > 0.1, 0, state.idle + 1)
+        broken = (stage.misfit > 0.9) | ~moved
+        moved &= ~broken
+        boost = jnp.where(broken, _BOOST * state.boost, state.boost)
+        idle = jnp.where(moved & (length > 0.1), 0, state.idle + 1)
         new_mu = jnp.where(moved, new_mu, mu)
         spent = new_mu < jnp.finfo(mu.dtype).eps ** 2
         news = report(
@@ -157,9 +185,9 @@ class InteriorRun(Run):
             mu=new_mu,
             evaluations=state.report.evaluations + 1,
             ready=new_mu < 1e-3,
-            stop=~moved | spent | (idle >= _PATIENCE),
+            stop=spent | (idle >= _PATIENCE),
         )
-        return InteriorState(select(moved, new, at), idle, news)
+        return InteriorState(select(moved, new, at), boost, idle, news)
 
     def point(self, state: InteriorState) -> Point:
         x, z, s, tau, _ = state.iterate

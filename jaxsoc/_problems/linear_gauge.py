@@ -39,7 +39,7 @@ class LinearGauge(Gauge):
         self.offsets = b = offsets(self.d * q, cone)
         self.length = positive_or(jnp.maximum(b.typical, b.violation / 3), 1)
         # If q ∈ K then x = 0 is a solution, and its scale must not come from a loose bound.
-        self.floor = positive_or(b.violation, jnp.minimum(self.length, 1 / peak(self.d)))
+        self.floor = jnp.maximum(b.violation, jnp.minimum(self.length, 1 / peak(self.d)))
 
     def error(self, point: Point) -> jax.Array:
         _, x, y = point
@@ -55,7 +55,7 @@ class LinearGauge(Gauge):
         )
         products = x * y, x * residual, x * Mx, x * q, jnp.abs(x) * terms
         paired, missed, quadratic, linear, rounding = jnp.abs(mx.sums(*products))
-        floor = theta * rounding + self.constants.gap_floor * self.floor**2
+        floor = self.constants.gap_rounding * rounding + self.constants.gap_floor * self.floor**2
         size = jnp.maximum(jnp.maximum(quadratic, linear), floor)
         return worst((residual, row), (paired + missed, size))
 

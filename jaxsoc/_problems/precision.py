@@ -16,7 +16,8 @@ class Precision(NamedTuple):
     tol: float  # the default tolerance
     near: float  # the largest error that is still INACCURATE
     floor: float  # θ: a sum that cancels is measured against at least θ times its terms
-    gap_floor: float  # the same for the gap, against the product of the two sides' scales
+    gap_rounding: float  # the same for the gap
+    gap_floor: float  # the gap's least size, as a share of the product of the two sides' scales
     reach: float  # a residual is measured against at most this multiple of the data
     rounding: float  # what iterative refinement aims for
     newton: Regularization
@@ -28,6 +29,7 @@ _DOUBLE = Precision(
     tol=1e-8,
     near=1e-4,
     floor=1e-4,
+    gap_rounding=1e-6,
     gap_floor=1e-6,
     reach=1e3,
     rounding=1e-12,
@@ -39,6 +41,7 @@ _SINGLE = Precision(
     tol=1e-5,
     near=3e-3,
     floor=1e-1,
+    gap_rounding=1e-1,
     gap_floor=1e-2,
     reach=30.0,
     rounding=2e-6,

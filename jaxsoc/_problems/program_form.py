@@ -68,7 +68,7 @@ class ProgramForm(ConicForm):
         self.bounds, self.sparse, diagonal = bound_rows(A), _stays_sparse(P, A), _is_diagonal(P)
         if not self.sparse:
             check_fits(q.size + b.size, q.size, q.dtype)
-        convert = mx.merged if self.sparse else mx.dense
+        convert = mx.interleaved if self.sparse else mx.dense
         if P is not None:
             P = mx.entrywise(lambda value: self.sign * value, convert(mx.symmetric_part(P)))
         self.open, self.given_A, self.given_b = open_rows(b, cone), A, b

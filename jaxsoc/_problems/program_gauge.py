@@ -106,7 +106,7 @@ class ProgramGauge(Gauge):
         at_least = 0.1 * jnp.minimum(jnp.minimum(free_length, b.largest), 1)
         self.length = positive_or(jnp.maximum(jnp.maximum(bounded, at_least), b.violation / 3), 1)
         # A feasible origin may be the solution. Its scale must then not come from a loose bound.
-        self.floor = positive_or(b.violation, jnp.minimum(self.length, 1))
+        self.floor = jnp.maximum(b.violation, jnp.minimum(self.length, 1))
         self.primal_reach = jnp.maximum(jnp.maximum(b.largest, free_length), self.floor)
         self.dual_reach = positive_or(jnp.maximum(self.cost, self.bend * self.floor), 1)
 
@@ -149,7 +149,8 @@ class ProgramGauge(Gauge):
         gap = by_row[0] + by_row[1] + by_column[0]
         aimless = (self.cost == 0) & (self.bend == 0)
         floor = jnp.where(aimless, 1, self.constants.gap_floor) * z_scale
-        floor = floor * jnp.maximum(x_scale, self.floor) + theta * (by_row[3] + by_column[3])
+        floor *= jnp.maximum(x_scale, self.floor)
+        floor += self.constants.gap_rounding * (by_row[3] + by_column[3])
         size = jnp.maximum(jnp.maximum(by_column[1], by_column[2]), jnp.maximum(by_row[2], floor))
         return worst((primal, primal_size), (dual, dual_size), (gap, size))
 

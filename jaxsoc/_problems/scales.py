@@ -11,6 +11,7 @@ from jaxsoc._linear.matrix import peaks, sums
 from jaxsoc._problems.precision import precision
 
 _CLUSTER = 1e3  # entries this far above the smallest that matters are taken for loose bounds
+_ROUNDING_REACH = 3.0
 _LOOSE = 10.0  # a scaled row is shrunk until its margin at the origin is no more than this
 
 
@@ -66,5 +67,6 @@ def row_size(normwise: jax.Array, terms: jax.Array, data: jax.Array) -> jax.Arra
     `data` means nothing, however far an iterate has run, so the data bound both.
     """
     constants = precision(terms.dtype)
-    size = jnp.clip(normwise, constants.floor * terms, terms)
+    rounding = jnp.minimum(constants.floor * terms, _ROUNDING_REACH * data)
+    size = jnp.clip(normwise, rounding, terms)
     return jnp.minimum(size, constants.reach * data)

@@ -109,8 +109,7 @@ def _solve_tangent(
     form = problem._form()
     system = site.algebra.system(form, site.scaling)
     parts = rowwise.split(w[form.free :], site.mu, form.cone)
-    point = form.off_edge(Point(w[: form.free], parts.z, parts.s))
-    slopes = parts.s_slope, parts.z_slope
+    point, slopes = Point(w[: form.free], parts.z, parts.s), (parts.s_slope, parts.z_slope)
     forward = jacobian(system, point, *slopes, form.cone)
     backward = jax.linear_transpose(forward, rhs)
     operator = (lambda y: backward(y)[0]) if transpose else forward

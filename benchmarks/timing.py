@@ -1,0 +1,25 @@
+"""The clocks that the benchmarks share."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def best_time(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """The least number of seconds that a call took, and its result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def compiled(function: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any], float]:
+    """The call compiled for these arguments, and the seconds spent tracing and compiling it."""
+    start = time.perf_counter()
+    executable = jax.jit(function).lower(*args).compile()
+    return functools.partial(executable, *args), time.perf_counter() - start
