@@ -20,7 +20,7 @@ class _Arnoldi(NamedTuple):
     basis: jax.Array  # orthonormal rows
     rotation: jax.Array  # the Givens rotations so far, multiplied together
     triangle: jax.Array  # the rotated Hessenberg matrix
-    count: jax.Array
+    steps: jax.Array
     going: jax.Array
 
 
@@ -29,7 +29,7 @@ class _Conjugate(NamedTuple):
     residual: jax.Array
     direction: jax.Array
     slope: jax.Array  # the squared norm of the last gradient
-    count: jax.Array
+    steps: jax.Array
     going: jax.Array
 
 

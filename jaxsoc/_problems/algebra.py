@@ -20,6 +20,9 @@ class KrylovSystem(System):
     def equations(self, point: Point) -> jax.Array:
         return self.system.equations(point)
 
+    def differentiable(self, point: Point) -> jax.Array:
+        return self.system.differentiable(point)
+
     def attempts(
         self, point: Point, D: Operator, C: Operator, reg: Regularization, thorough: bool
     ) -> list[Attempt]:

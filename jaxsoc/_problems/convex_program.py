@@ -45,12 +45,11 @@ class ConvexProgram(FunctionProblem):
 
     _ranks: ClassVar = {"_constants": None, "A": 2, "b": 1, "args": None}
 
-    def _check(self) -> None:
+    def _check_sizes(self) -> None:
         A, b = check_constraints(self.A, self.b, self.cone, None)
         if not A.shape[-1]:
             raise ValueError(f"A must have at least one column, not shape {A.shape}")
         self._set_arrays(A=A, b=b)
-        super()._check()
 
     def _prepared(self, member: Self, hint: np.dtype | None) -> Self:
         problem = super()._prepared(member, hint)

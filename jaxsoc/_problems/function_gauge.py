@@ -114,12 +114,13 @@ class FunctionGauge(Gauge):
         # A floor from the data would let a function pass that merely fades. So the floor is local,
         # but for an equation that does not depend on x here.
         responds = jnp.any(response.any[: _OWN + _FLOOR], axis=0)
-        floor = self.constants.floor * jnp.where(responds, floor, 1 / self.cold.weights)
+        negligible = self.constants.floor / self.cold.weights
+        silent = (own + floor == 0) & (slack <= negligible) & (self.offsets > 0)
+        floor = jnp.where(responds, self.constants.floor * floor, negligible)
         sizes = own + slack + jnp.minimum(floor, positive_or(self.offsets, jnp.inf))
         error = jnp.maximum(ratio(values, sizes[None]), gap)
 
         # An equation whose terms have all been rounded to zero only seems to hold.
-        silent = ~responds & (slack <= floor) & (self.offsets > 0)
         close = jnp.where(silent, 1e-3 * self.offsets, 0)
         faded = when(
             silent.any() & (error < 1),

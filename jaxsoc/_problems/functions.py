@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsoc._cones.cone import Cone
+from jaxsoc._problems.linear import check_nonempty
 from jaxsoc._problems.problem import Problem, as_array, default_float, float_type
 from jaxsoc._tracing.closures import hoist
 
@@ -34,6 +36,7 @@ class FunctionProblem(Problem):
     Preparing it makes those tracers leaves: `_constants` holds them, by function.
     """
 
+    cone: Cone
     args: Any
     _constants: Any = None
     _precision: np.dtype | None = None
@@ -46,7 +49,12 @@ class FunctionProblem(Problem):
     def _signatures(self) -> dict[str, Signature]:
         """The fields that hold functions."""
 
+    def _check_sizes(self) -> None:
+        """Check the fields that give the numbers of variables and equations."""
+        check_nonempty(self.cone)
+
     def _check(self) -> None:
+        self._check_sizes()
         for name in self._signatures():
             if not callable(getattr(self, name)):
                 raise TypeError(f"{name} must be a function, not {getattr(self, name)!r:.60}")

@@ -12,7 +12,6 @@ from jaxsoc._problems.form import Point, Scaling
 from jaxsoc._problems.function_form import FunctionForm
 from jaxsoc._problems.function_gauge import evened
 from jaxsoc._problems.functions import FunctionProblem, Signature
-from jaxsoc._problems.linear import check_nonempty
 from jaxsoc._problems.probes import typical
 
 
@@ -35,10 +34,9 @@ class MixedSOCCP(FunctionProblem):
     free: int
     args: tuple[Any, ...] = ()
 
-    def _check(self) -> None:
-        check_nonempty(self.cone)
+    def _check_sizes(self) -> None:
+        super()._check_sizes()
         self._set(free=whole_number("free", self.free, 0))
-        super()._check()
 
     def _signatures(self) -> dict[str, Signature]:
         n = self.cone.size

@@ -10,7 +10,6 @@ from jaxsoc._cones.cone import Cone
 from jaxsoc._problems.form import Point, Scaling
 from jaxsoc._problems.function_form import FunctionForm
 from jaxsoc._problems.functions import FunctionProblem, Signature
-from jaxsoc._problems.linear import check_nonempty
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +27,6 @@ class SOCCP(FunctionProblem):
     F: Callable[..., Any]
     cone: Cone
     args: tuple[Any, ...] = ()
-
-    def _check(self) -> None:
-        check_nonempty(self.cone)
-        super()._check()
 
     def _signatures(self) -> dict[str, Signature]:
         return {"F": ((self.cone.size,), (self.cone.size,))}

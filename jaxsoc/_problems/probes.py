@@ -81,8 +81,10 @@ class Probes:
         """
         multiples = jnp.asarray(_BASES, self.form.dtype)[:, None]
         points = multiples * (self.identity * self.inputs).astype(self.form.dtype)[None]
-        values = jax.vmap(self.equations)(points)
-        first = jnp.argmax(jnp.isfinite(values).all(axis=1))
+        # No cone keeps a free variable off the edge of the domain, so it must not start there.
+        below = points.at[:, : self.form.free].add(-1e-6)
+        values = jax.vmap(self.equations)(jnp.concatenate([points, below]))
+        first = jnp.argmax(jnp.isfinite(values).reshape(2, len(points), -1).all(axis=(0, 2)))
         return points[first], values[first]
 
     def lengths(self, base: jax.Array, values: jax.Array) -> jax.Array:
@@ -95,7 +97,9 @@ class Probes:
             return jnp.where(~(change < target) & (target > 0), between, found), None
 
         rungs = np.logspace(_RUNGS, -_RUNGS, 2 * _RUNGS + 1, dtype=self.form.dtype)
-        found = jax.lax.scan(descend, vary_like(jnp.zeros_like(values), values), rungs)[0]
+        found = jax.lax.scan(
+            descend, vary_like(jnp.zeros_like(values), values), jnp.asarray(rungs)
+        )[0]
         return jnp.where(found > rungs[-1], found, 0)  # below that, the value is rounding
 
     def fading(

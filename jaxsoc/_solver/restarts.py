@@ -1,5 +1,7 @@
 """The default method where no theory promises a solution: other steps, from other points."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,13 @@ _RESCUE_STEPS = 50
 _CLOSE = 1e-2  # a point with no more than this error gives the problem's scale
 
 
+class _Round(NamedTuple):
+    going: jax.Array
+    number: jax.Array
+    used: jax.Array  # the error of the last best point that a round began at
+    progress: Progress
+
+
 def scattered(task: Task, number: jax.Array) -> Start:
     """One of a fixed sequence of starts, spread around the problem's own scale."""
     form = task.form
@@ -28,7 +37,8 @@ def scattered(task: Task, number: jax.Array) -> Start:
     w = 3 * 10 ** spread[0] * spread[1:]
     z = rowwise.project(w[form.free :], form.cone, dual=True)
     scaling = task.gauge.scaling(form.origin(), jnp.asarray(False))
-    point = scaling.to_user(Point(w[: form.free], z, z - w[form.free :]))
+    free = jnp.where(number % 4 < 2, w, jnp.abs(w))[: form.free]  # many a domain is x > 0
+    point = scaling.to_user(Point(free, z, z - w[form.free :]))
     return Start(point, jnp.asarray(True), jnp.asarray(False))
 
 
@@ -51,7 +61,7 @@ def newton_then_rescue(task: Task, progress: Progress, limit: int) -> Progress:
     least-squares steps in odd ones, which begin at the best point if that is a new one.
     """
 
-    def trip(carry: tuple[jax.Array, jax.Array, jax.Array, Progress]) -> tuple[jax.Array, ...]:
+    def trip(carry: _Round) -> _Round:
         going, number, used, progress = carry
         even, close = number % 2 == 0, progress.error <= _CLOSE
         resume = ~even & (progress.error < 0.5 * used)
@@ -72,7 +82,7 @@ def newton_then_rescue(task: Task, progress: Progress, limit: int) -> Progress:
 
         unpolished = even & (progress.error > task.tol) & (progress.error < 0.5 * used)
         going &= _is_open(task, progress, limit) | (unpolished & (progress.iterations < limit))
-        return going & (number + 1 < _ROUNDS), number + 1, used, progress
+        return _Round(going & (number + 1 < _ROUNDS), number + 1, used, progress)
 
-    start = task.gauge.valid, jnp.int32(0), jnp.full_like(progress.error, jnp.inf), progress
-    return while_loop(lambda carry: carry[0], trip, start)[3]
+    start = _Round(task.gauge.valid, jnp.int32(0), jnp.full_like(progress.error, jnp.inf), progress)
+    return while_loop(lambda carry: carry.going, trip, start).progress

@@ -38,8 +38,8 @@ def _program_key(jaxpr: Jaxpr) -> Hashable:
     return len(jaxpr.constvars), inputs, tuple(steps), tuple(map(atom, jaxpr.outvars))
 
 
-def _key(value: Any) -> Hashable:
-    """Equal keys mean equal behaviour. What cannot be read, such as a custom rule, is its own key."""
+def _key(value: Any) -> Any:
+    """Equal keys mean equal behaviour. What cannot be read, like a custom rule, is its own key."""
     if isinstance(value, ClosedJaxpr):
         return _program_key(value.jaxpr), tuple(map(_Itself, value.consts))
     if isinstance(value, Jaxpr):
