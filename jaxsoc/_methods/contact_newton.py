@@ -65,17 +65,18 @@ class ContactRun(Run):
         return norm(jnp.maximum(jnp.abs(residual.reshape(-1, 3)) - noise, 0)) / v.size**0.5
 
     def init(self) -> ContactState:
-        start, (q_N, q_T) = self.task.start, parts(self.system.q)
+        start, law, (q_N, q_T) = self.task.start, self.system.law, parts(self.system.q)
+        opening = law.opening(self.system.q)
         point = self.scaling.from_user(start.point)
         v = point.s - point.z
         off = self._size(self.system.equations(self._at(v, 0)), v)
         # If no contact closes, the cold start is a solution: the free motion, with no force.
-        warm = start.warm & jnp.isfinite(off) & jnp.any(q_N < 0)
-        free = self.system.law.pair(0 * v, joined(jnp.maximum(q_N, 0), q_T)).s
+        warm = start.warm & jnp.isfinite(off) & jnp.any(opening < 0)
+        free = law.pair(0 * v, joined(q_N - jnp.minimum(opening, 0), q_T)).s
         v = jnp.where(warm, v, free)
         mu = jnp.where(warm, jnp.clip(0.3 * off, jnp.maximum(self.heat, self.eps), 1), 1)
         size = self._size(self.system.equations(self._at(v, mu)), v)
-        ready = (warm & (off <= _READY * self.task.tol)) | jnp.all(q_N >= 0)
+        ready = (warm & (off <= _READY * self.task.tol)) | jnp.all(opening >= 0)
         first = report(size + mu, mu=mu, ready=ready, stop=~jnp.isfinite(size))
         damping, zero = jnp.full_like(mu, _FIRST_DAMPING), jnp.int32(0)
         return ContactState(v, size, damping, size + mu, zero, zero, first)

@@ -7,7 +7,7 @@ import scipy.sparse
 from jax import lax
 from scipy.sparse.csgraph import connected_components
 
-from jaxsoc._linear import host
+from jaxsoc._linear import dense, host
 from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.assembly import Piece, assemble, diagonal_piece
 from jaxsoc._linear.matrix import Matrix
@@ -18,14 +18,20 @@ from jaxsoc._tracing.loops import select
 
 def _solve(M: Matrix, columns: jax.Array) -> jax.Array:
     """M⁻¹ times each column, by LU, since M need not be symmetric."""
-    if not isinstance(M, Sparse):
-        return jnp.linalg.solve(M, columns)
-    pieces = [Piece(M.values, M.rows, M.columns), diagonal_piece(jnp.zeros(M.shape[0], M.dtype))]
-    factored = host.factor(assemble(pieces), symmetric=False)
+    fixed = lax.stop_gradient(M)
+    if isinstance(fixed, Sparse):
+        diagonal = diagonal_piece(jnp.zeros(M.shape[0], M.dtype))
+        pieces = [Piece(fixed.values, fixed.rows, fixed.columns), diagonal]
+        factored = host.factor(assemble(pieces), symmetric=False)
+    else:
+        factored = dense.lu(fixed)
 
     def solve(rhs: jax.Array) -> jax.Array:
         return lax.custom_linear_solve(
-            lambda x: M @ x, rhs, lambda _, b: factored(b, False), lambda _, b: factored(b, True)
+            lambda x: mx.times(M, x),
+            rhs,
+            lambda _, b: factored(b, False),
+            lambda _, b: factored(b, True),
         )
 
     return jax.vmap(solve, in_axes=1, out_axes=1)(columns)

@@ -26,13 +26,13 @@ class ContactGauge(Gauge):
         finite = jnp.isfinite(sum(jnp.sum(0 * each) for each in (mx.entries(W), q, law.mu)))
         self.valid = finite & jnp.all(law.mu >= 0)
         self.d = jnp.repeat(jax.lax.rsqrt(law.mobility).ravel(), 3)
-        push = peak(jnp.minimum(parts(self.d * q)[0], 0))
+        push = peak(jnp.minimum(law.opening(self.d * q), 0))
         self.length = positive_or(push, positive_or(peak(self.d * q), 1))
 
     def _measure(self, r: jax.Array, u: jax.Array, q: jax.Array, balanced: bool) -> jax.Array:
-        defect, (r_N, _), (u_N, _) = self.law.defect(r, u), parts(r), parts(u)
+        defect, opening = self.law.defect(r, u), self.law.opening
         if balanced:  # a contact that flies apart must not hide the defects of the others
-            loaded = jnp.repeat(((r_N > u_N) | (parts(q)[0] < 0)).ravel(), 3)
+            loaded = jnp.repeat(((parts(r)[0] > opening(u)) | (opening(q) < 0)).ravel(), 3)
             u, q = jnp.where(loaded, u, 0), jnp.where(loaded, q, 0)
         vectors = jnp.stack([defect, r, u, q])
         # Dividing by the largest entry keeps the squares in range.

@@ -94,6 +94,11 @@ class Law(NamedTuple):
         s_N = u_N / 2 + jnp.hypot(u_N / 2, jnp.sqrt(self._bend) * length(s_T))
         return Point(r[:0], joined(r_N, z_T), joined(s_N, s_T))
 
+    def opening(self, u: jax.Array) -> jax.Array:
+        """How fast each contact opens, which the law wants to be zero under load."""
+        u_N, u_T = parts(u)
+        return u_N - self.mu * length(u_T) if self.relaxed else u_N
+
     def defect(self, r: jax.Array, u: jax.Array) -> jax.Array:
         """r − proj_K(r − û), which vanishes where r and u obey the law."""
         (u_N, u_T), mu = parts(u), self.mu

@@ -4,9 +4,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from problem_samples import CBF, LCP, W, dense, save, words
+from problem_samples import CBF, LCP, W, dense, hdf5, save, words
 
-from jaxsoc import Cone, ConeProgram, LinearSOCCP
+from jaxsoc import Cone, ConeProgram, FrictionalContact, LinearSOCCP
 from jaxsoc._io import ReadError, load, read
 
 
@@ -55,3 +55,23 @@ def test_the_error_has_the_file_the_line_and_the_cause(tmp_path):
         read(path)
     assert (caught.value.path, caught.value.line) == (path, 12)
     assert caught.value.cause.startswith("unsupported cone 'EXP'")
+
+
+@pytest.mark.parametrize("container", ["siconos", "fclib"])
+@pytest.mark.parametrize("form", ["local", "global"])
+def test_contact_files_give_the_local_problem(tmp_path, container, form):
+    f, w, H = np.array([-1.0, 2, 0]), np.array([0.5, 0, 0]), np.tri(3)
+    if form == "local":
+        matrices, vectors, expected = {"W": W}, {"q": f}, (W, f)
+    else:
+        left = H.T @ np.linalg.inv(W)
+        matrices, vectors, expected = {"M": W, "H": H}, {"f": f, "w": w}, (left @ H, left @ f + w)
+    if container == "siconos":
+        content = words(3, 1, *map(dense, matrices.values()), *vectors.values(), 0.3)
+    else:
+        content = hdf5(f"fclib_{form}", matrices, vectors | {"mu": [0.3]})
+    problem = read(save(tmp_path, content))
+    assert isinstance(problem, FrictionalContact) and not problem.relaxed
+    np.testing.assert_allclose(problem.W.todense(), expected[0])
+    np.testing.assert_allclose(problem.q, expected[1])
+    assert problem.mu.tolist() == [0.3]
