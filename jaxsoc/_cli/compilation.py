@@ -10,7 +10,7 @@ import jax
 import platformdirs
 
 # These give slower code in much less time.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 
 
 def keep_cache() -> None:

@@ -99,7 +99,8 @@ class CvxpyLayer:
                 f"the layer takes one value for each of its parameters ({names}), "
                 f"but got {len(values)}"
             )
-        arrays, batch, first = [], (), ""
+        batch: tuple[int, ...] = ()
+        arrays, first = [], ""
         for index, (parameter, value) in enumerate(zip(parameters, values, strict=True)):
             name, shape = f"{parameter.name} (argument {index})", parameter.shape
             arrays.append(array := as_array(name, value))
