@@ -95,6 +95,10 @@ def _solve(problem, start):
     return js.solve(problem, METHOD, init=start, history=True)
 
 
+def _cells(table, k):
+    return (f"{table[k][0]:.2e}", table[k][1]) if k < len(table) else ("-", "-")
+
+
 def _timed(function, *args):
     began = time.perf_counter()
     return jax.block_until_ready(function(*args)), f"{time.perf_counter() - began:.2f}"
@@ -104,8 +108,8 @@ def run(options):
     header("Wu and Chen, Table 1", "outer iteration", "f_FB", "Newton steps")
     ours = list(zip(*outer_iterations(_solve(*random_problem(1000, 100))), strict=True))
     for k in range(max(len(ours), len(TABLE_1))):
-        a, b = (each[k] if k < len(each) else (np.nan, "-") for each in (ours, TABLE_1))
-        row(k + 1, beside(a[0], b[0], ".2e"), beside(a[1], b[1]))
+        a, b = (_cells(each, k) for each in (ours, TABLE_1))
+        row(k + 1, *map(beside, a, b))
 
     header("Wu and Chen, Table 2", "n", "cones", "f_FB", "Newton steps", "evaluations")
     for (n, cones), printed in TABLE_2.items():
