@@ -79,3 +79,22 @@ def test_old_compilations_are_dropped():
     x, shared = jnp.ones(2), jax.jit(lambda problem, x: problem._bound("F")(x))
     full = use(range(closures._KEPT))
     assert use(range(100, 110)) <= full
+
+
+def test_shared_and_sharded_values_inside_a_shard_map():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("members",))
+
+    def total(slope, q):
+        def F(x):
+            squared = jax.lax.fori_loop(0, 1, lambda _, y: y * x, x)
+            return jnp.where(x > 9, squared, slope * x) - 2 * q
+
+        return js.solve(js.SOCCP(F, CONE)).x
+
+    sharded = jax.shard_map(
+        total, mesh=mesh, in_specs=(jax.P(), jax.P("members")), out_specs=jax.P("members")
+    )
+    value, slope = jax.jit(jax.value_and_grad(lambda a: sharded(a, np.array([1.0, -1.0])).sum()))(
+        4.0
+    )
+    np.testing.assert_allclose([value, slope], [2 / 4, -2 / 16], rtol=1e-7)

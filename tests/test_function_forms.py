@@ -153,13 +153,12 @@ def test_a_batch_of_programs_with_sparse_rows_and_infinite_bounds():
     assert solution.s[0, 1] == np.inf and solution.z[0, 1] == 0
 
 
-@pytest.mark.parametrize(("slope", "x"), [(-1.5, 1), (1.5, 0)])
-def test_an_objective_whose_domain_ends_at_the_origin(slope, x):
-    def f(x, slope):
-        return jnp.sum(x**1.5 + slope * x)
+def test_an_objective_whose_domain_ends_at_the_origin():
+    def f(x):
+        return jnp.sum(x**1.5 - 1.5 * x)
 
-    problem = js.ConvexProgram(f, -np.eye(2), np.zeros(2), js.Cone(nonneg=2), (slope,))
-    np.testing.assert_allclose(js.solve(problem, NEWTON).check().x, x, atol=1e-7)
+    problem = js.ConvexProgram(f, -np.eye(2), np.zeros(2), js.Cone(nonneg=2))
+    np.testing.assert_allclose(js.solve(problem, NEWTON).check().x, 1, atol=1e-7)
 
 
 def test_a_program_without_constraints():

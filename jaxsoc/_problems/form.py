@@ -19,6 +19,7 @@ from jaxsoc._linear import dense
 from jaxsoc._linear.matrix import norm
 from jaxsoc._problems.precision import Regularization, precision
 from jaxsoc._problems.status import Status
+from jaxsoc._tracing.loops import vary_like
 
 
 class Point(NamedTuple):
@@ -80,7 +81,12 @@ def jacobian(
     """The product of the unregularised Jacobian with a step in w."""
     free = point.free.size
     _, linear = jax.linearize(system.differentiable, point)
-    return lambda w: linear(Point(w[:free], -C.apply(w[free:], cone), D.apply(w[free:], cone)))
+
+    def product(w: jax.Array) -> jax.Array:
+        w = vary_like(w, point)
+        return linear(Point(w[:free], -C.apply(w[free:], cone), D.apply(w[free:], cone)))
+
+    return product
 
 
 def regularised(D: Operator, C: Operator, shift: jax.Array | float) -> tuple[Operator, Operator]:

@@ -13,6 +13,7 @@ from jaxsoc._cones.cone import Cone
 from jaxsoc._problems.linear import check_nonempty
 from jaxsoc._problems.problem import Problem, as_array, default_float, float_type
 from jaxsoc._tracing.closures import hoist
+from jaxsoc._tracing.loops import vary, varying
 
 Signature = tuple[tuple[int, ...], tuple[int, ...]]
 """The lengths of a function's variables, and the shape of its result."""
@@ -68,29 +69,34 @@ class FunctionProblem(Problem):
     def _prepared(self, member: Self, hint: np.dtype | None) -> Self:
         problem = super()._prepared(member, hint)
 
-        def trace(dtype: np.dtype) -> dict[str, Any]:
-            return {name: self._trace(name, member.args, dtype) for name in self._signatures()}
+        def trace(dtype: np.dtype, axes: frozenset[Any]) -> dict[str, Any]:
+            names = self._signatures()
+            return {name: self._trace(name, member.args, dtype, axes) for name in names}
 
         given = float_type(problem)
         first = given or hint or default_float()
-        traced = trace(first)
+        traced = trace(first, varying(problem))
         closed_over = [constants for _, constants in traced.values()]
         dtype = given or float_type(closed_over) or first
-        traced = traced if dtype == first else trace(dtype)
+        axes = varying((problem, closed_over))
+        if (dtype, axes) != (first, varying(problem)):
+            traced = trace(dtype, axes)
         return problem._with(
             **{name: pure for name, (pure, _) in traced.items()},
             _constants={name: constants for name, (_, constants) in traced.items()},
             _precision=dtype,
         )
 
-    def _trace(self, name: str, args: Any, dtype: np.dtype) -> tuple[Callable[..., Any], list[Any]]:
+    def _trace(
+        self, name: str, args: Any, dtype: np.dtype, axes: frozenset[Any]
+    ) -> tuple[Callable[..., Any], list[Any]]:
         lengths, shape = self._signatures()[name]
         function = getattr(self, name)
 
         _check_arity(name, function, len(lengths), len(args))
 
         def checked(*inputs: Any) -> jax.Array:
-            result = as_array(f"the result of {name}", function(*inputs))
+            result = as_array(f"the result of {name}", function(*vary(inputs, axes)))
             if result.shape != shape:
                 raise ValueError(f"{name} must return shape {shape}, not {result.shape}")
             return result.astype(dtype)

@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from jaxsoc._tracing.loops import vary, vary_like, varying
 
 _KEPT = 16  # how many distinct functions keep their compilations
 
@@ -55,6 +57,38 @@ def _key(value: Any) -> Any:
     return type(value), value
 
 
+def _evaluate(jaxpr: Jaxpr, constants: list[Any], inputs: list[Any]) -> list[Any]:
+    """Run a program, also on values that vary over more `shard_map` axes than in its trace."""
+
+    def retyped(variables: Any, values: list[Any]) -> bool:
+        pairs = zip(variables, values, strict=True)
+        return any(var.aval.manual_axis_type.varying != varying(value) for var, value in pairs)
+
+    variables, values = [*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs]
+    if not varying(values) or not retyped(variables, values):
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*inputs)
+    known = dict(zip(variables, values, strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for step in jaxpr.eqns:
+        operands, name = read(step.invars), step.primitive.name
+        if name == "pvary":
+            results = vary(operands, frozenset(step.params["axes"]))
+        elif name == "jit":
+            results = _evaluate(step.params["jaxpr"].jaxpr, step.params["jaxpr"].consts, operands)
+        else:
+            operands = vary_like(operands, operands) if retyped(step.invars, operands) else operands
+            fresh = [Var(atom.aval) for atom in step.invars]
+            alone = jaxpr.replace(
+                constvars=[], invars=fresh, outvars=step.outvars, eqns=[step.replace(invars=fresh)]
+            )
+            results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*operands)
+        known.update(zip(step.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
 class Hoisted:
     """A traced function, called with its constants first. Two are equal if their programs are."""
 
@@ -62,8 +96,7 @@ class Hoisted:
         self._jaxpr, self._structure = jaxpr, structure
 
     def __call__(self, constants: list[Any], *args: Any) -> Any:
-        function = jaxpr_as_fun(ClosedJaxpr(self._jaxpr, constants))
-        return self._structure.unflatten(function(*jax.tree.leaves(args)))
+        return self._structure.unflatten(_evaluate(self._jaxpr, constants, jax.tree.leaves(args)))
 
     @functools.cached_property
     def _identity(self) -> Hashable:

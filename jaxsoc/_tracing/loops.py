@@ -11,16 +11,20 @@ from jax.custom_batching import custom_vmap
 T = TypeVar("T")
 
 
-def _varying(leaf: Any) -> frozenset[Any]:
-    return jax.typeof(leaf).manual_axis_type.varying
+def varying(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes that some leaf varies over."""
+    kinds = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.varying for kind in kinds))
 
 
 def vary_like(tree: T, model: Any) -> T:
     """Mark `tree` as varying over every `shard_map` axis that some leaf of `model` varies over."""
-    axes = frozenset().union(*map(_varying, jax.tree.leaves(model)))
+    return vary(tree, varying(model))
 
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
     def cast(leaf: Any) -> Any:
-        missing = tuple(axes - _varying(leaf))
+        missing = tuple(axes - varying(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree) if axes else tree
