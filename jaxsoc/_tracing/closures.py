@@ -82,7 +82,10 @@ def _evaluate(jaxpr: Jaxpr, constants: list[Any], inputs: list[Any]) -> list[Any
             operands = vary_like(operands, operands) if retyped(step.invars, operands) else operands
             fresh = [Var(atom.aval) for atom in step.invars]
             alone = jaxpr.replace(
-                constvars=[], invars=fresh, outvars=step.outvars, eqns=[step.replace(invars=fresh)]
+                constvars=[],
+                invars=fresh,
+                outvars=step.outvars,
+                eqns=[step.replace(invars=[*fresh])],
             )
             results = jaxpr_as_fun(ClosedJaxpr(alone, []))(*operands)
         known.update(zip(step.outvars, results, strict=True))
