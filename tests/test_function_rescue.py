@@ -146,7 +146,7 @@ def test_dong_and_tangs_example_6_2():
 
 
 def test_restarts_solve_linear_problems_that_are_not_monotone():
-    """Each has a planted solution. Newton steps and the interior-point method miss many."""
+    """Each has a planted solution. Newton steps and the interior-point method miss a few."""
     rng, n, count = np.random.default_rng(0), 3, 100
     cone, solved = dong_tang_example("6.2").cone, 0
     for M, v in zip(rng.normal(size=(count, n, n)), rng.normal(size=(count, n)), strict=True):
