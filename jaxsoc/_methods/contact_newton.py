@@ -36,14 +36,14 @@ class ContactState(NamedTuple):
     damping: jax.Array  # ρ / μ
     record: jax.Array  # the merit when it last halved
     idle: jax.Array  # steps since then
-    count: jax.Array
+    steps: jax.Array
     report: Report
 
 
 class _Trial(NamedTuple):
     length: jax.Array
     size: jax.Array
-    count: jax.Array
+    tries: jax.Array
     accepted: jax.Array
 
 
@@ -83,7 +83,7 @@ class ContactRun(Run):
 
     def _target(self, state: ContactState) -> jax.Array:
         """The next μ: in proportion to the residual, within limits on how fast it may change."""
-        mu, bold = state.report.mu, state.count < _BOLD_STEPS
+        mu, bold = state.report.mu, state.steps < _BOLD_STEPS
         wanted = jnp.where(bold, state.size / 2, 2 * state.size)
         least = mu * jnp.where(bold, jnp.minimum(0.2, 3 * mu), 0.3)
         return jnp.clip(wanted, jnp.maximum(least, self.eps), jnp.minimum(2 * mu, 1))
@@ -105,11 +105,11 @@ class ContactRun(Run):
             residual = system.residual(r, u)
             bound = (1 + _OVERSHOOT * length) * jnp.maximum(state.size, mu / 2)
             accepted = self._size(residual + rho * (r - centre), moved) <= bound
-            return _Trial(length, self._size(residual, moved), trial.count + 1, accepted)
+            return _Trial(length, self._size(residual, moved), trial.tries + 1, accepted)
 
         first = _Trial(jnp.full_like(mu, 2), state.size, jnp.int32(0), ~active)
         length, size, count, accepted = while_loop(
-            lambda trial: ~trial.accepted & (trial.count < _TRIALS), attempt, first
+            lambda trial: ~trial.accepted & (trial.tries < _TRIALS), attempt, first
         )
         length = jnp.where(accepted, length, 0)
         v, size = select(accepted, (v + length * direction, size), (v, state.size))
@@ -126,11 +126,11 @@ class ContactRun(Run):
             step=length,
             mu=mu,
             evaluations=state.report.evaluations + count,
-            ready=close | ((merit < state.record) & (state.count >= _BOLD_STEPS)),
+            ready=close | ((merit < state.record) & (state.steps >= _BOLD_STEPS)),
             stop=idle >= _PATIENCE,
         )
         record = jnp.where(halved, merit, state.record)
-        return ContactState(v, size, damping, record, idle, state.count + 1, news)
+        return ContactState(v, size, damping, record, idle, state.steps + 1, news)
 
     def point(self, state: ContactState) -> Point:
         return self.scaling.to_user(self._at(state.v, 0))
