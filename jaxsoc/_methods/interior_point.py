@@ -18,13 +18,12 @@ import jax.numpy as jnp
 from jaxsoc._cones import nesterov_todd as nt
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.rowwise import Operator
-from jaxsoc._linear.matrix import peak, peaks
+from jaxsoc._linear.matrix import peak, sums
 from jaxsoc._linear.refine import refine
 from jaxsoc._methods.method import Method, Report, Run, Task, report
 from jaxsoc._problems.conic import ConicForm
 from jaxsoc._problems.form import Point
 from jaxsoc._problems.precision import precision
-from jaxsoc._problems.scales import ratio
 from jaxsoc._tracing.loops import select, while_loop
 
 _Solve = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
@@ -33,7 +32,7 @@ _FIRST_PRICE = 0.1  # z is scaled by the largest cost, and most of its entries a
 _LOOSEST_SOLVE = 1e-5
 _BOOST = 30.0
 _TO_BOUNDARY = 0.99
-_PATIENCE = 6  # short or failed steps in a row
+_PATIENCE = 6  # steps in a row that change neither μ nor τ by a tenth
 
 
 class Iterate(NamedTuple):
@@ -58,7 +57,7 @@ class _Stage(NamedTuple):
     response: tuple[jax.Array, jax.Array]
     direction: Iterate
     pace: jax.Array
-    misfit: jax.Array  # the worst relative residual of the solves
+    broken: jax.Array  # whether the factorisation failed in some solve
 
 
 class InteriorRun(Run):
@@ -71,7 +70,7 @@ class InteriorRun(Run):
                 "SmoothingNewton or the default method"
             )
         self.task, self.cone, self.constants = task, task.form.cone, precision(task.form.dtype)
-        self.scaling = task.gauge.scaling(task.form.origin(), jnp.asarray(False))
+        self.scaling = task.gauge.fitted(task.start.point, task.start.trusted)
         self.system = task.form.system(self.scaling)
         self.identity = nt.identity(self.cone, task.form.dtype)
         self.degree = self.cone.nonneg + len(self.cone.soc) + 1
@@ -90,7 +89,7 @@ class InteriorRun(Run):
         )
         return InteriorState(iterate, one, jnp.int32(0), report(one, mu=1, ready=False))
 
-    def _factor(self, W: Operator, boost: jax.Array, mu: jax.Array, active: jax.Array) -> _Solve:
+    def _factor(self, W: Operator, boost: jax.Array, tol: jax.Array, active: jax.Array) -> _Solve:
         """Factor the regularised saddle system, and refine each solve against the exact one."""
         system, cone, n = self.system, self.cone, self.system.q.size
         H = W.map(lambda value: rowwise.on_blocks(value**2, cone))
@@ -109,12 +108,14 @@ class InteriorRun(Run):
                 exact,
                 lambda rhs: jnp.concatenate(pair(rhs[:n], rhs[n:])),
                 rhs,
-                tol=jnp.clip(mu / 10, self.constants.rounding, _LOOSEST_SOLVE),
+                tol=jnp.clip(tol, self.constants.rounding, _LOOSEST_SOLVE),
                 steps=8,
                 gain=0.5,
                 active=active,
             )
-            return both[:n], both[n:], ratio(*peaks(residual, rhs))
+            # A singular system leaves part of the right-hand side, but no sound solve adds to it.
+            left, given, moved = sums(residual**2, rhs**2, jnp.abs(both))
+            return both[:n], both[n:], (left > 2 * given) | ((moved == 0) & (given > 0))
 
         return solve
 
@@ -129,7 +130,7 @@ class InteriorRun(Run):
         slope = q + (Px + system.times_P(x, transpose=True)) / tau
         W, lam = nt.scaling(s, z, cone)
         inverse = W.map(jnp.reciprocal)
-        solve = self._factor(W, state.boost, mu, active)
+        solve = self._factor(W, state.boost, mu * tau**2 / 10, active)
 
         def advance(stage: _Stage) -> _Stage:
             first, correcting, last = stage.number == 0, stage.number == 2, stage.direction
@@ -138,7 +139,7 @@ class InteriorRun(Run):
             aim = jnp.where(correcting, second, 0) - sigma * mu * self.identity
             shift = rowwise.on_blocks(W.apply(lam + nt.divide(aim, lam, cone), cone), cone)
             pull = tau * kappa + jnp.where(correcting, last.tau * last.kappa, 0) - sigma * mu
-            dx, dz, misfit = solve(
+            dx, dz, broken = solve(
                 *select(first, (-q, b), ((sigma - 1) * dual, (sigma - 1) * primal + shift))
             )
             tx, tz = response = select(first, (dx, dz), stage.response)
@@ -159,10 +160,10 @@ class InteriorRun(Run):
                 response,
                 direction,
                 jnp.max(jnp.stack(paces)),
-                jnp.maximum(stage.misfit, misfit),
+                stage.broken | broken,
             )
 
-        stage = _Stage(jnp.int32(0), (x, z), at, tau, 0 * tau)
+        stage = _Stage(jnp.int32(0), (x, z), at, tau, jnp.asarray(False))
         stage = while_loop(lambda stage: stage.number < 3, advance, stage)
         length = _TO_BOUNDARY / jnp.maximum(stage.pace, _TO_BOUNDARY)
         new = jax.tree.map(lambda value, change: value + length * change, at, stage.direction)
@@ -173,10 +174,11 @@ class InteriorRun(Run):
             jnp.minimum(rowwise.lowest(new.s, cone), rowwise.lowest(new.z, cone)), cone, 1
         )
         moved = jnp.isfinite(new_mu + peak(new.x)) & jnp.all(inside > 0) & (new.tau > 0)
-        broken = (stage.misfit > 0.9) | ~moved
+        broken = stage.broken | ~moved
         moved &= ~broken
         boost = jnp.where(broken, _BOOST * state.boost, state.boost)
-        idle = jnp.where(moved & (length > 0.1), 0, state.idle + 1)
+        changed = jnp.abs(jnp.log(new_mu / mu)) + jnp.abs(jnp.log(new.tau / tau)) > 0.1
+        idle = jnp.where(moved & changed, 0, state.idle + 1)
         new_mu = jnp.where(moved, new_mu, mu)
         spent = new_mu < jnp.finfo(mu.dtype).eps ** 2
         news = report(

@@ -142,6 +142,10 @@ class Gauge(ABC):
         """The first w and μ of a smoothing method, given the usual ones for a scaled start."""
         return w, mu
 
+    def fitted(self, hint: Point, trusted: jax.Array) -> Scaling:
+        """`scaling`, but where the form allows it, a trusted hint gives each variable its own."""
+        return self.scaling(hint, trusted)
+
     def proves(self, ray: Point) -> jax.Array:
         """The infeasibility status that a direction inside the cones proves, or else STALLED."""
         return jnp.int32(Status.STALLED)

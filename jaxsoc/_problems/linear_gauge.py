@@ -9,7 +9,7 @@ from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.matrix import Matrix, peak
 from jaxsoc._problems.form import Gauge, Point, Scaling
 from jaxsoc._problems.precision import precision
-from jaxsoc._problems.scales import inverse_root, offsets, positive_or, row_size, worst
+from jaxsoc._problems.scales import gap_share, inverse_root, offsets, positive_or, row_size, worst
 from jaxsoc._problems.status import Status
 
 _PASSES = 2
@@ -39,7 +39,7 @@ class LinearGauge(Gauge):
         self.offsets = b = offsets(self.d * q, cone)
         self.length = positive_or(jnp.maximum(b.typical, b.violation / 3), 1)
         # If q ∈ K then x = 0 is a solution, and its scale must not come from a loose bound.
-        self.floor = jnp.maximum(b.violation, jnp.minimum(self.length, 1 / peak(self.d)))
+        self.floor = jnp.maximum(b.tight, jnp.minimum(self.length, 1 / peak(self.d)))
 
     def error(self, point: Point) -> jax.Array:
         _, x, y = point
@@ -53,11 +53,12 @@ class LinearGauge(Gauge):
             terms + jnp.clip(self.length, theta * scale, scale) / self.d,
             jnp.maximum(self.offsets.largest, self.floor) / self.d,
         )
-        products = x * y, x * residual, x * Mx, x * q, jnp.abs(x) * terms
-        paired, missed, quadratic, linear, rounding = jnp.abs(mx.sums(*products))
-        floor = self.constants.gap_rounding * rounding + self.constants.gap_floor * self.floor**2
-        size = jnp.maximum(jnp.maximum(quadratic, linear), floor)
-        return worst((residual, row), (paired + missed, size))
+        products = x * y, jnp.abs(x * residual), x * Mx, x * q, jnp.abs(x) * terms, jnp.abs(x * q)
+        paired, missed, quadratic, linear, rounding, costs = jnp.abs(mx.sums(*products))
+        size = jnp.maximum(jnp.maximum(quadratic, linear), self.constants.gap_floor * self.floor**2)
+        return worst(
+            (residual, row), gap_share(paired + missed, size, rounding, costs + self.floor**2)
+        )
 
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
         length = jnp.where(trusted, jnp.maximum(peak(hint.z / self.d), self.floor), self.length)

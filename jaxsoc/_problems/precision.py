@@ -35,7 +35,7 @@ _DOUBLE = Precision(
     rounding=1e-12,
     newton=Regularization(1e-10, 1e-6),
     derivative=Regularization(1e-9, 1e-8),
-    interior=Regularization(1e-9, 1e-9),
+    interior=Regularization(1e-11, 1e-8),
 )
 _SINGLE = Precision(
     tol=1e-5,

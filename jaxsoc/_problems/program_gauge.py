@@ -15,11 +15,11 @@ from jaxsoc._linear.matrix import Matrix, peak
 from jaxsoc._linear.sparse import Sparse
 from jaxsoc._problems.form import Gauge, Point, Scaling
 from jaxsoc._problems.precision import precision
-from jaxsoc._problems.scales import offsets, positive_or, row_size, worst
+from jaxsoc._problems.scales import gap_share, offsets, positive_or, row_size, worst
 from jaxsoc._problems.status import Status
-from jaxsoc._tracing.loops import vary_like
+from jaxsoc._tracing.loops import select
 
-_PASSES = 3
+_LONGEST_GUESS = 1e3
 _INDEFINITE = 1e-4  # how far below zero an eigenvalue may lie, once P has a unit diagonal
 
 
@@ -51,7 +51,8 @@ class ProgramData(NamedTuple):
 def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Column and row factors that even out the norms of A. A row of zeros gets the factor 0.
 
-    The root of P's diagonal counts as one more row. A bound on one variable fits any unit of that
+    One sweep over rows, columns and rows is enough; more let the columns of a large cone drift
+    apart. The root of P's diagonal counts as one more row. A bound on one variable fits any unit of that
     variable, so it has no say in its column.
     """
     cone, squares = data.cone, data.entrywise(jnp.square)
@@ -62,13 +63,10 @@ def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, ja
     def row_squares(columns: jax.Array) -> jax.Array:
         return positive_or(width / rowwise.total(squares.times_A(columns), cone), 0)
 
-    def improve(_: int, columns: jax.Array) -> jax.Array:
-        from_A = squares.times_At(jnp.where(votes, row_squares(columns), 0))
-        in_A, in_P = mx.sums(from_A * columns, curvature * columns)
-        columns = 1 / (from_A + curvature * positive_or(jnp.maximum(in_A / 2, 1) / in_P, 0))
-        return positive_or(columns / peak(positive_or(columns, 0)), 1)
-
-    columns = jax.lax.fori_loop(0, _PASSES, improve, vary_like(ones, data.q))
+    from_A = squares.times_At(jnp.where(votes, row_squares(ones), 0))
+    in_A, in_P = mx.sums(from_A, curvature)
+    columns = 1 / (from_A + curvature * positive_or(jnp.maximum(in_A / 2, 1) / in_P, 0))
+    columns = positive_or(columns / peak(positive_or(columns, 0)), 1)
     return jnp.sqrt(columns), jnp.sqrt(row_squares(columns))
 
 
@@ -81,6 +79,11 @@ def _is_convex(data: ProgramData, curvature: jax.Array, rounding: jax.Array) -> 
     if isinstance(data.P, Sparse):
         return host.is_positive_definite(assemble([upper_piece(data.P), diagonal_piece(shift)]))
     return dense.is_positive_definite(dense.add_diagonal(data.P, shift))
+
+
+def _scaling(x: jax.Array, s: jax.Array, gap: jax.Array) -> Scaling:
+    """The scaling with these units for x, s and the objective."""
+    return Scaling(Point(x, gap / s, s), jnp.concatenate([x / gap, 1 / s]), gap)
 
 
 class ProgramGauge(Gauge):
@@ -102,11 +105,13 @@ class ProgramGauge(Gauge):
 
         free_length = positive_or(self.cost / self.bend, 0)  # how far x goes if nothing stops it
         self.offsets = b = offsets(rows * data.b, data.cone)
-        bounded = jnp.minimum(positive_or(b.typical, jnp.inf), positive_or(free_length, jnp.inf))
+        # With a feasible origin and no curvature, all of b may be loose bounds.
+        most = positive_or(free_length, jnp.where(b.tight > 0, jnp.inf, _LONGEST_GUESS))
+        bounded = jnp.minimum(positive_or(b.typical, positive_or(free_length, 1)), most)
         at_least = 0.1 * jnp.minimum(jnp.minimum(free_length, b.largest), 1)
         self.length = positive_or(jnp.maximum(jnp.maximum(bounded, at_least), b.violation / 3), 1)
         # A feasible origin may be the solution. Its scale must then not come from a loose bound.
-        self.floor = jnp.maximum(b.violation, jnp.minimum(self.length, 1))
+        self.floor = jnp.maximum(b.tight, jnp.minimum(self.length, 1))
         self.primal_reach = jnp.maximum(jnp.maximum(b.largest, free_length), self.floor)
         self.dual_reach = positive_or(jnp.maximum(self.cost, self.bend * self.floor), 1)
 
@@ -144,26 +149,34 @@ class ProgramGauge(Gauge):
         )
 
         # To first order, the three parts of the gap bound the error in the objective.
-        by_row = jnp.abs(mx.sums(s * z, z * primal, data.b * z, jnp.abs(z) * primal_terms))
-        by_column = jnp.abs(mx.sums(x * dual, x * Px, data.q * x, jnp.abs(x) * cost_terms))
+        by_row = jnp.abs(mx.sums(s * z, jnp.abs(z * primal), data.b * z, jnp.abs(z) * primal_terms))
+        by_column = jnp.abs(mx.sums(jnp.abs(x * dual), x * Px, data.q * x, jnp.abs(x) * cost_terms))
         gap = by_row[0] + by_row[1] + by_column[0]
         aimless = (self.cost == 0) & (self.bend == 0)
-        floor = jnp.where(aimless, 1, self.constants.gap_floor) * z_scale
-        floor *= jnp.maximum(x_scale, self.floor)
-        floor += self.constants.gap_rounding * (by_row[3] + by_column[3])
+        length = jnp.clip(x_scale, self.floor, self.constants.reach * self.primal_reach)
+        least = self.constants.gap_floor
+        floor = length * jnp.where(aimless, 1, least * (self.cost + least * self.bend * length))
         size = jnp.maximum(jnp.maximum(by_column[1], by_column[2]), jnp.maximum(by_row[2], floor))
-        return worst((primal, primal_size), (dual, dual_size), (gap, size))
+        terms, costs = by_row[3] + by_column[3], by_column[3] + z_scale * self.floor
+        return worst((primal, primal_size), (dual, dual_size), gap_share(gap, size, terms, costs))
 
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
         seen = jnp.maximum(peak(hint.free / self.columns), 1e-3 * self.floor)
         length = jnp.where(trusted, seen, self.length)
         price = self._dual_scale(length)
         price = jnp.where(trusted, jnp.maximum(price, peak(hint.z / self.rows)), price)
-        rows = self.rows * self.offsets.shrink(length)
-        units = Point(self.columns * length, rows * price, length / rows)
-        return Scaling(
-            units, jnp.concatenate([self.columns / price, rows / length]), length * price
+        return _scaling(
+            self.columns * length,
+            length / (self.rows * self.offsets.shrink(length)),
+            length * price,
         )
+
+    def fitted(self, hint: Point, trusted: jax.Array) -> Scaling:
+        plain, cone = self.scaling(hint, jnp.asarray(False)), self.data.cone
+        x = jnp.maximum(jnp.abs(hint.free), plain.units.free)
+        s = rowwise.total((self.sizes.times_A(x) + self.sizes.b) ** 2, cone) ** 0.5
+        gap = positive_or(peak(x * (self.sizes.times_P(x) + self.sizes.q)), 1)
+        return select(trusted, _scaling(x, positive_or(s, 1), gap), plain)
 
     def proves(self, ray: Point) -> jax.Array:
         data, (x, z, _), tol = self.data, ray, self.constants.tol

@@ -12,6 +12,7 @@ from jaxsoc._problems.precision import precision
 
 _CLUSTER = 1e3  # entries this far above the smallest that matters are taken for loose bounds
 _ROUNDING_REACH = 3.0
+_GAP_REACH = 30.0
 _LOOSE = 10.0  # a scaled row is shrunk until its margin at the origin is no more than this
 
 
@@ -39,6 +40,7 @@ class Offsets(NamedTuple):
     """What an equilibrated right-hand side b says about x, where b − Ax must lie in K."""
 
     violation: jax.Array  # how far b is outside K, which Ax must make up for
+    tight: jax.Array  # the same, or the size of a block that lies on the boundary of K
     typical: jax.Array  # the root mean square of the entries, without loose bounds or rounding
     largest: jax.Array
     margin: jax.Array  # (m,) how far inside its cone each block of b lies
@@ -51,12 +53,28 @@ class Offsets(NamedTuple):
 def offsets(b: jax.Array, cone: Cone) -> Offsets:
     size, (first, spread) = jnp.abs(b), rowwise.polar(b, cone)
     margin = rowwise.on_blocks(first - spread, cone, -size)
-    largest, violation = peaks(b, jnp.minimum(margin, 0))
-    counts = size > 1e3 * jnp.finfo(b.dtype).eps * jnp.minimum(largest, 1)
+    noise = 1e3 * jnp.finfo(b.dtype).eps
+    touching = jnp.where(jnp.abs(margin) <= noise * size, size, jnp.minimum(margin, 0))
+    largest, violation, tight = peaks(b, jnp.minimum(margin, 0), touching)
+    counts = size > noise * jnp.minimum(largest, 1)
     least = jnp.maximum(violation, jnp.min(jnp.where(counts, size, largest)))
     near = jnp.where(counts & (size <= _CLUSTER * least), size / positive_or(least, 1), 0)
     square, count = sums(near**2, jnp.sign(near))
-    return Offsets(violation, least * jnp.sqrt(square / jnp.maximum(count, 1)), largest, margin)
+    return Offsets(
+        violation, tight, least * jnp.sqrt(square / jnp.maximum(count, 1)), largest, margin
+    )
+
+
+def gap_share(
+    gap: jax.Array, size: jax.Array, terms: jax.Array, costs: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A gap and what it is measured against, allowing for the rounding of its `terms`.
+
+    If the solution is not attained, iterates run off and the terms dwarf the `costs`. The gap is
+    then lost in rounding and proves nothing, so the allowance is capped and the rounding counted.
+    """
+    allowance = jnp.minimum(precision(gap.dtype).gap_rounding * terms, _GAP_REACH * costs)
+    return gap + jnp.finfo(gap.dtype).eps * terms, jnp.maximum(size, allowance)
 
 
 def row_size(normwise: jax.Array, terms: jax.Array, data: jax.Array) -> jax.Array:

@@ -18,8 +18,9 @@ from jaxsoc._tracing.loops import select, while_loop
 
 _FAST_STEPS, _FAST_PATIENCE = 40, 6
 _POLISH_STEPS, _POLISH_PATIENCE = 20, 2
-_COSMETIC_STEPS, _COSMETIC_SPARSE_STEPS = 4, 1  # for a point that meets `tol` already
+_COSMETIC_STEPS, _COSMETIC_SPARSE_STEPS = 4, 2  # for a point that meets `tol` already
 _WARM_SPARSE_STEPS = 10
+_INTERIOR_RUNS, _INTERIOR_STEPS, _SECOND_INTERIOR_STEPS = 2, 200, 50
 
 
 def _newton_then_interior(
@@ -27,33 +28,43 @@ def _newton_then_interior(
 ) -> Progress:
     """Newton steps, the interior-point method if they fail, and Newton steps again to polish.
 
-    A linear problem need not be monotone, so it goes on to Newton steps from other points. All the
-    Newton stages are trips of one loop, so that they are compiled once.
+    If that is not enough, the last two run once more, in units fitted to the best point. A linear
+    problem need not be monotone, so it then goes on to Newton steps from other points. The stages
+    are trips of one loop, so that each method is compiled once.
     """
     restarts = restarts and isinstance(task.form, LinearForm)
     cosmetic = _COSMETIC_SPARSE_STEPS if task.form.is_sparse else _COSMETIC_STEPS
 
+    def from_best(progress: Progress, wanted: jax.Array) -> Task:
+        found = jnp.isfinite(progress.error)
+        return task._replace(start=select(wanted, Start(progress.point, found, found), task.start))
+
     def trip(carry: tuple[jax.Array, jax.Array, Progress]) -> tuple[jax.Array, jax.Array, Progress]:
         going, number, progress = carry
-        polishing = number == 1
-        found = jnp.isfinite(progress.error)
-        own = task._replace(
-            start=select(polishing, Start(progress.point, found, found), task.start)
-        )
+        polishing, scattering = number > 0, number > _INTERIOR_RUNS
+        own = from_best(progress, polishing)
         polish_steps = jnp.where(progress.error <= task.tol, cosmetic, _POLISH_STEPS)
         steps = jnp.where(polishing, polish_steps, fast_steps)
+        patience = jnp.where(polishing & ~scattering, _POLISH_PATIENCE, _FAST_PATIENCE)
         if restarts:
-            own = own._replace(start=select(number > 1, scattered(task, number), own.start))
-            steps = jnp.where(number > 1, _FAST_STEPS, steps)
-        run = NewtonRun(own, jnp.where(polishing, _POLISH_PATIENCE, _FAST_PATIENCE))
+            own = own._replace(start=select(scattering, scattered(task, number), own.start))
+            steps = jnp.where(scattering, _FAST_STEPS, steps)
         stop = jnp.minimum(progress.iterations + steps, limit)
-        progress = drive(run, own, progress, stop, going & (steps > 0))
+        tried = drive(NewtonRun(own, patience), own, progress, stop, going & (steps > 0))
 
-        rescue = going & (number == 0) & (progress.error > task.tol) & (progress.iterations < limit)
-        before = progress
-        progress = rarely(
-            rescue, lambda: drive(InteriorRun(task), task, before, limit, rescue), before
+        rescue = (
+            going
+            & (number < _INTERIOR_RUNS)
+            & (tried.error > task.tol)
+            & (tried.iterations < limit)
         )
+
+        def interior() -> Progress:
+            steps = jnp.where(polishing, _SECOND_INTERIOR_STEPS, _INTERIOR_STEPS)
+            stop = jnp.minimum(tried.iterations + steps, limit)
+            return drive(InteriorRun(from_best(tried, polishing)), task, tried, stop, rescue)
+
+        progress = rarely(rescue, interior, tried)
         again = rescue & ~progress.proved
         if restarts:
             again |= going & is_lost(task, progress, limit, number)

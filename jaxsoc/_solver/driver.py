@@ -46,7 +46,7 @@ def no_progress(form: Form, history_length: int | None) -> Progress:
 def drive(
     run: Run, task: Task, progress: Progress, limit: jax.Array | int, active: jax.Array
 ) -> Progress:
-    """Step until an iterate meets `tol`, the method stops, or `limit` iterations are used in all.
+    """Step until the best iterate meets `tol`, the method stops, or `limit` iterations are used in all.
 
     Judging an iterate costs about as much as a small step, so the method says when it is worth it.
     """
@@ -78,7 +78,7 @@ def drive(
         best = select(
             (error < progress.error) | found.proved, found, progress._replace(history=None)
         )
-        met = (error <= task.tol) & (not run.stops_itself)
+        met = (error <= jnp.minimum(task.tol, progress.error)) & (not run.stops_itself)
         going = ~(met | found.proved | is_over(state, progress))
         return _Carry(state, best._replace(history=progress.history), jnp.asarray(False), going)
 

@@ -1,0 +1,77 @@
+"""`solve_batch`, against the projection on a cone, which a linear problem with M = I computes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxsoc as js
+from jaxsoc._solver import batch
+
+CONE, NEWTON = js.Cone(nonneg=1, soc=(3,)), js.SmoothingNewton()
+
+
+def points(*shape):
+    return np.random.default_rng(0).normal(size=(*shape, CONE.size))
+
+
+def projection(v, scale=1.0):
+    return js.LinearSOCCP(scale * jnp.eye(CONE.size), -v, CONE)
+
+
+def expected(v):
+    return jnp.vectorize(lambda v: js.jordan.project(v, CONE), signature="(n)->(n)")(v)
+
+
+def test_slabs_and_chunks_that_do_not_divide_the_batch(monkeypatch):
+    monkeypatch.setattr(batch, "_SLAB_ENTRIES", 64 * 16)
+
+    def ours(v, scale):
+        return jnp.sum(js.solve_batch(projection(v, scale), NEWTON).x ** 2)
+
+    def theirs(v, scale):
+        return jnp.sum(expected(v / scale) ** 2)
+
+    found, wanted = (
+        jax.jit(jax.value_and_grad(f, (0, 1)))(points(101), 2.0) for f in (ours, theirs)
+    )
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
+        assert_allclose(a, b, atol=1e-7)
+
+
+def test_nested_vmap():
+    solve = jax.vmap(jax.vmap(lambda v: js.solve(projection(v), NEWTON).x))
+    assert_allclose(solve(points(9, 5)), expected(points(9, 5)), atol=1e-7)
+
+
+def test_progress_and_a_bad_member_change_no_answer(capsys):
+    v = points(203)
+    clean = js.solve_batch(projection(v), NEWTON, progress=True)
+    assert "203/203" in capsys.readouterr().err
+    assert_allclose(clean.check().x, expected(v), atol=1e-7)
+    v[7] = np.nan
+    spoiled = js.solve_batch(projection(v), NEWTON, progress=True)
+    assert_array_equal(np.delete(spoiled.x, 7, 0), np.delete(clean.x, 7, 0))
+    assert "202 SOLVED, 1 INVALID_INPUT" in repr(spoiled)
+
+
+def test_an_empty_batch_and_a_batch_of_starts():
+    assert jax.eval_shape(js.solve_batch, projection(points(0))).x.shape == (0, 4)
+    many = jax.eval_shape(lambda x: js.solve_batch(projection(points()), init=x), points(6))
+    assert many.status.shape == (6,)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        (projection(points()), {}, "no input has a batch axis"),
+        (projection(points(2, 3)), {}, "q is mapped and needs one batch axis"),
+        (projection(points(3)), {"in_axes": {"b": 0}}, "in_axes names 'b'"),
+        (projection(points(3)), {"in_axes": {"q": None}}, "q is shared"),
+        (projection(points(3)), {"init": points(2)}, "init has 2 members but q has 3"),
+    ],
+)
+def test_wrong_batches_name_the_argument(problem, options, message):
+    with pytest.raises(ValueError, match=message):
+        js.solve_batch(problem, **options)

@@ -1,0 +1,65 @@
+"""The closed forms on the solvers' hot path, held to autodiff and to their defining identities."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsoc as js
+from benchmarks.planted import interior, outside
+from jaxsoc._cones import nesterov_todd, rowwise
+from jaxsoc._cones.blockwise import smooth_project
+
+CONES = [js.Cone(2, 3), js.Cone(2, 2, (3, 1, 5, 3, 2)), js.Cone(1, 2, (40, 3, 30, 3))]
+
+
+def matrix(operator, cone):
+    return jax.vmap(lambda y: operator.apply(y, cone))(jnp.eye(cone.size))
+
+
+@pytest.mark.parametrize("cone", CONES)
+def test_split_matches_autodiff(cone):
+    @jax.jit
+    def both(v, mu):
+        parts = rowwise.split(v, mu, cone)
+        slope, drift = jax.jacfwd(smooth_project, (0, 1))(v, mu, cone)
+        s = smooth_project(v, mu, cone)
+        ours = parts.s, parts.z, matrix(parts.s_slope, cone), matrix(parts.z_slope, cone)
+        return (*ours, parts.drift), (s, s - v, slope, jnp.eye(cone.size) - slope, drift)
+
+    rng = np.random.default_rng(0)
+    general = rng.normal(size=cone.size)
+    on_axis = np.where(rowwise.rows(cone).tail, 0, general)
+    for v in general, on_axis, 0 * general:
+        for mu in 0.0, 1e-3, 0.7:
+            for ours, theirs in zip(*both(v, mu), strict=True):
+                assert_allclose(ours, theirs, atol=1e-12)
+
+
+@pytest.mark.parametrize("cone", CONES)
+def test_projection_matches_the_public_one(cone):
+    v = np.random.default_rng(1).normal(size=cone.size)
+    for dual in False, True:
+        ours, theirs = (jax.jit(m.project, static_argnums=(1, 2)) for m in (rowwise, js.jordan))
+        assert_allclose(ours(v, cone, dual), theirs(v, cone, dual), atol=1e-14)
+
+
+@pytest.mark.parametrize("cone", CONES)
+def test_nesterov_todd_algebra(cone):
+    rng = np.random.default_rng(2)
+    s, z, step = interior(rng, cone), interior(rng, cone), rng.normal(size=cone.size)
+    step[: cone.zero] = 0
+
+    @jax.jit
+    def run(s, z, step):
+        W, lam = nesterov_todd.scaling(s, z, cone)
+        back = nesterov_todd.product(s, nesterov_todd.divide(step, s, cone), cone)
+        return lam, W.apply(z, cone), W.apply(lam, cone), back, nesterov_todd.pace(s, step, cone)
+
+    lam, from_z, to_s, back, pace = run(s, z, step)
+    assert_allclose(from_z, lam, atol=1e-12)
+    assert_allclose(to_s, s, atol=1e-12)
+    assert_allclose(back, step, atol=1e-12)
+    assert outside(s + (1 - 1e-9) / float(pace) * step, cone) == 0
+    assert outside(s + (1 + 1e-9) / float(pace) * step, cone) > 0
