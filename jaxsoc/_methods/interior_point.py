@@ -30,9 +30,10 @@ _Solve = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]
 
 _FIRST_PRICE = 0.1  # z is scaled by the largest cost, and most of its entries are smaller
 _LOOSEST_SOLVE = 1e-5
-_BOOST = 30.0
+_BOOST = 20.0
+
 _TO_BOUNDARY = 0.99
-_PATIENCE = 6  # steps in a row that change neither μ nor τ by a tenth
+_PATIENCE = 6  # steps in a row that leave μ and τ as they were
 
 
 class Iterate(NamedTuple):
@@ -57,7 +58,7 @@ class _Stage(NamedTuple):
     response: tuple[jax.Array, jax.Array]
     direction: Iterate
     pace: jax.Array
-    broken: jax.Array  # whether the factorisation failed in some solve
+    misfit: jax.Array  # the solves' worst relative residual; infinite if the factorisation failed
 
 
 class InteriorRun(Run):
@@ -113,9 +114,9 @@ class InteriorRun(Run):
                 gain=0.5,
                 active=active,
             )
-            # A singular system leaves part of the right-hand side, but no sound solve adds to it.
             left, given, moved = sums(residual**2, rhs**2, jnp.abs(both))
-            return both[:n], both[n:], (left > 2 * given) | ((moved == 0) & (given > 0))
+            misfit = jnp.sqrt(left / jnp.where(moved > 0, given, 0))
+            return both[:n], both[n:], jnp.where(given > 0, misfit, 0)
 
         return solve
 
@@ -139,7 +140,7 @@ class InteriorRun(Run):
             aim = jnp.where(correcting, second, 0) - sigma * mu * self.identity
             shift = rowwise.on_blocks(W.apply(lam + nt.divide(aim, lam, cone), cone), cone)
             pull = tau * kappa + jnp.where(correcting, last.tau * last.kappa, 0) - sigma * mu
-            dx, dz, broken = solve(
+            dx, dz, misfit = solve(
                 *select(first, (-q, b), ((sigma - 1) * dual, (sigma - 1) * primal + shift))
             )
             tx, tz = response = select(first, (dx, dz), stage.response)
@@ -160,10 +161,10 @@ class InteriorRun(Run):
                 response,
                 direction,
                 jnp.max(jnp.stack(paces)),
-                stage.broken | broken,
+                jnp.maximum(stage.misfit, misfit),
             )
 
-        stage = _Stage(jnp.int32(0), (x, z), at, tau, jnp.asarray(False))
+        stage = _Stage(jnp.int32(0), (x, z), at, tau, jnp.zeros_like(tau))
         stage = while_loop(lambda stage: stage.number < 3, advance, stage)
         length = _TO_BOUNDARY / jnp.maximum(stage.pace, _TO_BOUNDARY)
         new = jax.tree.map(lambda value, change: value + length * change, at, stage.direction)
@@ -174,10 +175,11 @@ class InteriorRun(Run):
             jnp.minimum(rowwise.lowest(new.s, cone), rowwise.lowest(new.z, cone)), cone, 1
         )
         moved = jnp.isfinite(new_mu + peak(new.x)) & jnp.all(inside > 0) & (new.tau > 0)
-        broken = stage.broken | ~moved
+        # A singular system leaves part of the right-hand side, but then the step is long.
+        broken = ~moved | (stage.misfit > jnp.where(length < 0.1, _LOOSEST_SOLVE**0.5, 1.5))
         moved &= ~broken
         boost = jnp.where(broken, _BOOST * state.boost, state.boost)
-        changed = jnp.abs(jnp.log(new_mu / mu)) + jnp.abs(jnp.log(new.tau / tau)) > 0.1
+        changed = jnp.abs(jnp.log(new_mu / mu)) + jnp.abs(jnp.log(new.tau / tau)) > 0.02
         idle = jnp.where(moved & changed, 0, state.idle + 1)
         new_mu = jnp.where(moved, new_mu, mu)
         spent = new_mu < jnp.finfo(mu.dtype).eps ** 2

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones import rowwise
-from jaxsoc._linear.matrix import sums
+from jaxsoc._linear.matrix import norm, sums
 from jaxsoc._methods.method import Method, Report, Run, Task, report
 from jaxsoc._problems.form import Attempt, Point
 from jaxsoc._problems.precision import precision
@@ -70,7 +70,7 @@ class NewtonRun(Run):
     def _norms(self, w: jax.Array, mu: jax.Array) -> jax.Array:
         parts = rowwise.split(w[self.free :], mu, self.cone)
         residual = self.system.equations(Point(w[: self.free], parts.z, parts.s))
-        return jnp.sqrt(sums(residual**2, parts.blur**2))
+        return jnp.stack([norm(residual), norm(parts.blur)])
 
     def init(self) -> NewtonState:
         start = self.task.start
