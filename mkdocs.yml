@@ -41,7 +41,7 @@ plugins:
             show_root_toc_entry: false
             show_source: false
             show_bases: false
-            filters: ["!^_", "!^tree_"]
+            filters: ["!^_"]
 
 validation:
   anchors: warn

@@ -86,12 +86,11 @@ class Bench:
         row = {"ms": 1e3 * seconds, "error": self.check(cold)}
         noise = np.random.default_rng(1).normal(size=self.workload.q.shape)
         moved = self.workload._replace(q=self.workload.q * (1 + 0.01 * noise))
-        axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, problem)
         calls = {
             "float32": lambda: (self.solve, problems.problem(self.workload, np.float32)),
             "warm": lambda: (self.solve, problems.problem(moved), cold),
             "sparse": lambda: (self.solve, problems.problem(self.workload, sparse=True)),
-            "vmap": lambda: (jax.vmap(js.solve, (axes,)), problem),
+            "vmap": lambda: (jax.vmap(js.solve), problem),
         }
         for variant in variants:
             seconds, solution, _ = self.time(*calls[variant]())
@@ -106,9 +105,7 @@ def print_table(rows: dict[str, dict], columns: list[str]) -> None:
     def cell(value) -> str:
         if value is None:
             return ""
-        return (
-            f"{value:.0e}" if value < 0.01 else f"{value:.0f}" if value >= 100 else f"{value:.1f}"
-        )
+        return f"{value:.0e}" if value < 0.1 else f"{value:.0f}" if value >= 100 else f"{value:.1f}"
 
     print(f"\n| workload | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
     for name, row in rows.items():

@@ -19,7 +19,12 @@ def best_time(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
 
 
 def compiled(function: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any], float]:
-    """The call compiled for these arguments, and the seconds spent tracing and compiling it."""
+    """The call compiled for these arguments, and the seconds spent tracing and compiling it.
+
+    The arguments are put where the call wants them, as a peer's are put in its own format.
+    """
     start = time.perf_counter()
     executable = jax.jit(function).lower(*args).compile()
-    return functools.partial(executable, *args), time.perf_counter() - start
+    seconds = time.perf_counter() - start
+    placed = jax.device_put(args, executable.input_shardings[0])
+    return functools.partial(executable, *placed), seconds

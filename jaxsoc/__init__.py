@@ -7,6 +7,7 @@ from jaxsoc._linear.sparse import Sparse
 from jaxsoc._methods.damped_gauss_newton import DampedGaussNewton
 from jaxsoc._methods.interior_point import InteriorPoint
 from jaxsoc._methods.levenberg_marquardt import LevenbergMarquardt
+from jaxsoc._methods.method import Method
 from jaxsoc._methods.proximal_point import ProximalPoint
 from jaxsoc._methods.regularized_chks import RegularizedCHKS
 from jaxsoc._methods.smoothed_fb import SmoothedFB
@@ -18,6 +19,7 @@ from jaxsoc._problems.generalized import GeneralizedSOCCP
 from jaxsoc._problems.linear import LinearSOCCP
 from jaxsoc._problems.mixed import MixedSOCCP
 from jaxsoc._problems.nonlinear import SOCCP
+from jaxsoc._problems.problem import Problem
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.batch import solve_batch
 from jaxsoc._solver.solution import History, Solution, SolveError
@@ -30,7 +32,9 @@ __all__ = [
     "DampedGaussNewton",
     "FrictionalContact",
     "GeneralizedSOCCP",
+    "Method",
     "MixedSOCCP",
+    "Problem",
     "ConeProgram",
     "History",
     "InteriorPoint",

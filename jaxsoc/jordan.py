@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsoc._cones import block, blockwise
+from jaxsoc._cones import rowwise as _rowwise
 from jaxsoc._cones.blockwise import VectorLike
 from jaxsoc._cones.cone import Cone
 
@@ -38,7 +39,7 @@ def product(x: VectorLike, y: VectorLike, cone: Cone) -> jax.Array:
 def identity(cone: Cone) -> jax.Array:
     """The identity e, with shape (n,). Like a Python float, it adopts its partner's precision."""
     blockwise.check_cone(cone)
-    return jnp.where(blockwise.head_rows(cone) == np.arange(cone.size), 1.0, 0.0)
+    return jnp.where(_rowwise.rows(cone).head == np.arange(cone.size), 1.0, 0.0)
 
 
 def sqrt(x: VectorLike, cone: Cone) -> jax.Array:
@@ -98,7 +99,7 @@ def spectral(x: VectorLike, cone: Cone) -> tuple[jax.Array, jax.Array]:
 def arrow(x: VectorLike, cone: Cone) -> jax.Array:
     """The dense, symmetric, block-diagonal matrix of y ↦ x∘y, with shape (n, n)."""
     (vector,) = blockwise.as_vectors(cone, x=x)
-    heads, rows = blockwise.head_rows(cone), np.arange(cone.size)
+    heads, rows = _rowwise.rows(cone).head, np.arange(cone.size)
     tails = rows[heads != rows]
     matrix = jnp.diag(vector[heads]).at[tails, heads[tails]].set(vector[tails])
     return matrix.at[heads[tails], tails].set(vector[tails])

@@ -12,12 +12,12 @@ import pytest  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+DATA = Path(os.environ.get("JAXSOC_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 
 
 @pytest.fixture
 def data():
     """The folder of public problem files, which is not part of the project."""
-    if not (SHARED / "data" / "manifest.json").exists():
-        pytest.skip("the public problem files are not in ../shared/data")
-    return SHARED / "data"
+    if not (DATA / "manifest.json").exists():
+        pytest.skip(f"the public problem files are not in {DATA}; set JAXSOC_DATA")
+    return DATA

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsoc as js
-from jaxsoc._solver import batch
+from jaxsoc._solver import slabs
 
 CONE, NEWTON = js.Cone(nonneg=1, soc=(3,)), js.SmoothingNewton()
 
@@ -25,7 +25,7 @@ def expected(v):
 
 
 def test_slabs_and_chunks_that_do_not_divide_the_batch(monkeypatch):
-    monkeypatch.setattr(batch, "_SLAB_ENTRIES", 64 * 16)
+    monkeypatch.setattr(slabs, "_SLAB_ENTRIES", 64 * 16)
 
     def ours(v, scale):
         return jnp.sum(js.solve_batch(projection(v, scale), NEWTON).x ** 2)
@@ -43,6 +43,11 @@ def test_slabs_and_chunks_that_do_not_divide_the_batch(monkeypatch):
 def test_nested_vmap():
     solve = jax.vmap(jax.vmap(lambda v: js.solve(projection(v), NEWTON).x))
     assert_allclose(solve(points(9, 5)), expected(points(9, 5)), atol=1e-7)
+
+
+def test_vmap_takes_a_batched_program_as_it_is():
+    batch = js.ConeProgram(None, points(5), points(5, 4), points(5), CONE, offset=1.0)
+    assert jax.eval_shape(jax.vmap(js.solve), batch).objective.shape == (5,)
 
 
 def test_progress_and_a_bad_member_change_no_answer(capsys):

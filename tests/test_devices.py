@@ -35,7 +35,14 @@ def finish(*processes):
 
 
 @pytest.mark.parametrize(
-    "check", ["mesh_and_placement", "users_shard_map", "no_deadlock", "callback_under_local_x64"]
+    "check",
+    [
+        "mesh_and_placement",
+        "explicit_sharding",
+        "users_shard_map",
+        "no_deadlock",
+        "callback_under_local_x64",
+    ],
 )
 def test_two_devices(check):
     finish(start(HERE / "scripts" / "two_devices.py", check))

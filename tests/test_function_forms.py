@@ -203,3 +203,13 @@ def test_cold_start_begins_a_scan():
 def test_errors_name_the_argument(make, error, name):
     with pytest.raises(error, match=name):
         js.solve(make())
+
+
+def test_a_stationary_point_outside_the_domain_is_no_solution():
+    """The gradient of −log x + 10x + x²/2 also vanishes at x = −10.1, where f is undefined."""
+
+    def f(x):
+        return jnp.sum(-jnp.log(x) + 10 * x + x**2 / 2)
+
+    problem = js.ConvexProgram(f, np.zeros((0, 1)), np.zeros(0), js.Cone())
+    assert abs(js.solve(problem).check().x[0] - (26**0.5 - 5)) < 1e-8

@@ -158,7 +158,7 @@ def test_a_trial_where_f_is_nan_is_rejected():
         (js.RegularizedCHKS, "t", 0.6),
         (js.RegularizedCHKS, "gamma", 0.5),
         (js.RegularizedCHKS, "h", 1.0),
-        (js.RegularizedCHKS, "patience", -1),
+        (js.RegularizedCHKS, "safeguard_after", -1),
         (js.SmoothedFB, "eta_bar", 0.2),
         (js.SmoothedFB, "r", 0.5),
         (js.DampedGaussNewton, "rcond", -1),

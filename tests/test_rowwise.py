@@ -54,7 +54,7 @@ def test_nesterov_todd_algebra(cone):
     @jax.jit
     def run(s, z, step):
         W, lam = nesterov_todd.scaling(s, z, cone)
-        back = nesterov_todd.product(s, nesterov_todd.divide(step, s, cone), cone)
+        back = rowwise.product(s, nesterov_todd.divide(step, s, cone), cone)
         return lam, W.apply(z, cone), W.apply(lam, cone), back, nesterov_todd.pace(s, step, cone)
 
     lam, from_z, to_s, back, pace = run(s, z, step)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsoc as js
@@ -87,6 +88,24 @@ def test_problems_are_immutable_pytrees():
     for twin in pickle.loads(pickle.dumps(problem)), copy.deepcopy(problem):
         chex.assert_trees_all_equal(twin, problem)
         assert twin.maximize and twin.cone == BALL
+
+
+def test_large_integers_do_not_wrap_without_x64():
+    with jax.enable_x64(False):
+        A = scipy.sparse.csr_array(np.array([[10**10]]))
+        problem = js.ConeProgram(None, np.array([10**10]), A, [10**10], js.Cone(nonneg=1))
+    assert_allclose([problem.q, problem.A.values, problem.b], 1e10)
+
+
+def test_settings_are_checked():
+    with pytest.raises(TypeError, match="^polish must be"):
+        js.InteriorPoint(polish="no")
+    with pytest.raises(ValueError, match="^patience must be"):
+        js.SmoothingNewton(patience=0)
+    empty = jax.eval_shape(
+        lambda p: js.solve(p, NEWTON, history=True, max_iterations=0), nearest_in_disc([3, 4])
+    )
+    assert empty.history.residual.shape == (0,)
 
 
 def test_a_triangular_p_warns():

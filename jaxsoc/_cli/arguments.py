@@ -13,7 +13,8 @@ _MOST_ITERATIONS = 2**31 - 1
 
 def _methods() -> dict[str, type]:
     exports = {name: getattr(jaxsoc, name) for name in sorted(jaxsoc.__all__)}
-    return {name: e for name, e in exports.items() if isinstance(e, type) and issubclass(e, Method)}
+    classes = {name: e for name, e in exports.items() if isinstance(e, type) and e is not Method}
+    return {name: e for name, e in classes.items() if issubclass(e, Method)}
 
 
 def _method(text: str) -> Method:

@@ -9,8 +9,11 @@ from typing import Any
 import jax
 import platformdirs
 
+from jaxsoc._linear.sparse import Sparse
+
 # These give slower code in much less time.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_LARGEST_DENSE = 1000  # rows and columns together
 
 
 def keep_cache() -> None:
@@ -28,6 +31,20 @@ def keep_cache() -> None:
     if not writable:
         warnings.warn(f"cannot write to {folder}, so compiled code is not kept", stacklevel=1)
     jax.config.update("jax_compilation_cache_dir", folder if writable else None)
+
+
+def cacheable(problem: Any) -> Any:
+    """A small problem with dense matrices: JAX caches no program that has the sparse callbacks."""
+
+    def is_sparse(node: Any) -> bool:
+        return isinstance(node, Sparse)
+
+    matrices = filter(is_sparse, jax.tree.leaves(problem, is_leaf=is_sparse))
+    if any(sum(matrix.shape) > _LARGEST_DENSE for matrix in matrices):
+        return problem
+    return jax.tree.map(
+        lambda a: a.to_scipy().toarray() if is_sparse(a) else a, problem, is_leaf=is_sparse
+    )
 
 
 def compile_quickly(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:

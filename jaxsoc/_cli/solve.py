@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsoc._cli import exits, terminal
-from jaxsoc._cli.compilation import compile_quickly
+from jaxsoc._cli.compilation import cacheable, compile_quickly
 from jaxsoc._io import Loaded, load
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.solution import Solution
@@ -48,7 +48,7 @@ def _solve(problem: Any, arguments: argparse.Namespace) -> tuple[Solution, dict[
     def call(problem: Any, tol: float | None) -> Solution:
         return solve(problem, arguments.method, tol=tol, max_iterations=arguments.max_iterations)
 
-    inputs = problem, arguments.tol
+    inputs = cacheable(problem), arguments.tol
     try:
         compiled, compiling = terminal.timed("compiling", lambda: compile_quickly(call, *inputs))
     except TypeError as error:

@@ -1,7 +1,6 @@
 """Functions of one block, carried over to a whole cone, and the checks on their inputs."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxsoc._cones import block
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import groups, join, split, take
+from jaxsoc._tracing.arrays import as_array
 
 VectorLike = ArrayLike | Sequence[ArrayLike]
 BlockFunction = Callable[..., jax.Array]
@@ -24,20 +24,10 @@ def check_cone(cone: Cone, *, allow_zero: bool = False) -> None:
         raise ValueError(f"cone must have no zero rows, which have no Jordan algebra: got {cone}")
 
 
-def _real_array(name: str, value: Any) -> jax.Array:
-    try:
-        array = jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    if jnp.iscomplexobj(array):
-        raise TypeError(f"{name} must be real, not {array.dtype}")
-    return array
-
-
 def as_vectors(cone: Cone, *, allow_zero: bool = False, **named: VectorLike) -> list[jax.Array]:
     """Check the cone and the named vectors, and convert them to one type, float32 or float64."""
     check_cone(cone, allow_zero=allow_zero)
-    arrays = [_real_array(name, value) for name, value in named.items()]
+    arrays = [as_array(name, value) for name, value in named.items()]
     for name, array in zip(named, arrays, strict=True):
         if array.shape != (cone.size,):
             hint = "; use jax.vmap for a batch" if array.ndim > 1 else ""
@@ -51,7 +41,7 @@ def as_vectors(cone: Cone, *, allow_zero: bool = False, **named: VectorLike) -> 
 
 def as_scalar(name: str, value: ArrayLike, like: jax.Array) -> jax.Array:
     """Check that `value` is one real number, and give it the type of `like`."""
-    array = _real_array(name, value)
+    array = as_array(name, value)
     if array.shape != ():
         raise ValueError(f"{name} must be a scalar, not an array of shape {array.shape}")
     return array.astype(like.dtype)
@@ -86,14 +76,6 @@ def stack_blocks(f: BlockFunction, cone: Cone, x: jax.Array, shape: tuple[int, .
 def frames(x: jax.Array, cone: Cone) -> jax.Array:
     """The spectral frames of all blocks of x, with shape (2, n)."""
     return join(jnp.zeros((0, 2), x.dtype), _per_group(block.frame, cone, x), cone).T
-
-
-def head_rows(cone: Cone) -> np.ndarray:
-    """For each row, the first row of its block. A zero row stands alone."""
-    heads = np.arange(cone.size)
-    for group in groups(cone):
-        heads[group.rows] = group.rows[:, :1]
-    return heads
 
 
 def smooth_project(v: jax.Array, mu: jax.Array | float, cone: Cone) -> jax.Array:

@@ -17,11 +17,6 @@ def _root_det(x: jax.Array, cone: Cone) -> jax.Array:
     return jnp.sqrt(first - spread) * jnp.sqrt(first + spread)
 
 
-def product(x: jax.Array, y: jax.Array, cone: Cone) -> jax.Array:
-    """x∘y."""
-    return jnp.where(rows(cone).tail, head(x, cone) * y + head(y, cone) * x, total(x * y, cone))
-
-
 def divide(y: jax.Array, x: jax.Array, cone: Cone) -> jax.Array:
     """The u with x∘u = y, for x inside the cone."""
     x = on_blocks(x, cone, 1)
@@ -47,7 +42,7 @@ def scaling(s: jax.Array, z: jax.Array, cone: Cone) -> tuple[Operator, jax.Array
 
 
 def pace(x: jax.Array, step: jax.Array, cone: Cone) -> jax.Array:
-    """The reciprocal of the longest multiple of `step` that keeps x in the cone, or 0 if any does."""
+    """One over the longest multiple of `step` that keeps x in the cone, or 0 if all do."""
     x = on_blocks(x, cone, 1)
     size = _root_det(x, cone)
     x, step = x / size, step / size

@@ -109,6 +109,11 @@ def lowest(x: jax.Array, cone: Cone) -> jax.Array:
     return jnp.subtract(*polar(x, cone))
 
 
+def product(x: jax.Array, y: jax.Array, cone: Cone) -> jax.Array:
+    """x∘y."""
+    return jnp.where(rows(cone).tail, head(x, cone) * y + head(y, cone) * x, total(x * y, cone))
+
+
 class Operator(NamedTuple):
     """A symmetric block-diagonal matrix, each block a multiple of the identity plus rank two.
 

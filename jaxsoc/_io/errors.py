@@ -5,14 +5,14 @@ class ReadError(ValueError):
     """A file holds no problem that can be read.
 
     Attributes:
-        cause: What is wrong.
+        reason: What is wrong.
         line: The line at fault in a text file, counted from 1, or `None`.
         path: The file.
     """
 
-    def __init__(self, cause: str, line: int | None = None, path: str | None = None) -> None:
-        super().__init__(cause)
-        self.cause = cause
+    def __init__(self, reason: str, line: int | None = None, path: str | None = None) -> None:
+        super().__init__(reason)
+        self.reason = reason
         self.line = line
         self.path = path
 
@@ -20,4 +20,4 @@ class ReadError(ValueError):
         place = [self.path] if self.path else []
         if self.line is not None:
             place.append(f"line {self.line}")
-        return f"{', '.join(place)}: {self.cause}" if place else self.cause
+        return f"{', '.join(place)}: {self.reason}" if place else self.reason

@@ -40,9 +40,9 @@ class NumberStream:
                 return line
         return line
 
-    def error(self, cause: str, back: int = 1) -> ReadError:
+    def error(self, reason: str, back: int = 1) -> ReadError:
         """The error for a fault in the number taken `back` places ago."""
-        return ReadError(cause, self.line(self.position - back))
+        return ReadError(reason, self.line(self.position - back))
 
     def take(self, what: str, count: int) -> np.ndarray:
         values = self.rest[:count]
@@ -50,8 +50,8 @@ class NumberStream:
             line = self.line(self.values.size)
             if self.stop_word is not None:
                 raise not_a_number(what, self.stop_word, line)
-            cause = f"the file is truncated: {what} has {values.size} of {count} number(s)"
-            raise ReadError(cause, line)
+            reason = f"the file is truncated: {what} has {values.size} of {count} number(s)"
+            raise ReadError(reason, line)
         self.position += count
         return values
 
@@ -67,7 +67,7 @@ class NumberStream:
         try:
             return size(what, value, low, limit)
         except ReadError as error:
-            raise self.error(error.cause) from None
+            raise self.error(error.reason) from None
 
     def rising(self, what: str, count: int, last: int, strictly: bool = True) -> np.ndarray:
         """Take integers that rise from 0 or above and end at `last`."""

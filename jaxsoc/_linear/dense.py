@@ -19,7 +19,7 @@ _COPIES = 4  # a matrix, its scaled copy, its factor and the workspace
 _SERIAL_WORK = 190_000  # operations, below the point where JAX gives a batch to several threads
 
 
-def _lapack(routine: Callable[[jax.Array], Any], matrix: jax.Array, work: float) -> Any:
+def lapack(routine: Callable[[jax.Array], Any], matrix: jax.Array, work: float) -> Any:
     """Call a factorisation of so many operations, in batches small enough to stay on one thread.
 
     JAX 0.10 deadlocks when every core runs a device and each waits for threads to share a batch.
@@ -34,15 +34,17 @@ def _cholesky(matrix: jax.Array) -> jax.Array:
     def routine(matrix: jax.Array) -> jax.Array:
         return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
-    return _lapack(routine, matrix, len(matrix) ** 3 / 3).T
+    return lapack(routine, matrix, len(matrix) ** 3 / 3).T
 
 
 def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The reduced QR factorisation of a matrix that is at least as high as it is wide."""
-    return _lapack(lambda a: tuple(jnp.linalg.qr(a)), matrix, 2 * matrix.size * matrix.shape[1])
+    return lapack(lambda a: tuple(jnp.linalg.qr(a)), matrix, 2 * matrix.size * matrix.shape[1])
 
 
-def check_fits(height: int, width: int, dtype: jnp.dtype) -> None:
+def check_fits(
+    height: int, width: int, dtype: jnp.dtype, advice: str = "Use SmoothingNewton(matrix_free=True)"
+) -> None:
     """Refuse, while tracing, dense algebra that the host's memory cannot hold."""
     if not on_cpu() or not hasattr(os, "sysconf"):
         return
@@ -51,8 +53,8 @@ def check_fits(height: int, width: int, dtype: jnp.dtype) -> None:
     if needed > present:
         raise MemoryError(
             f"this problem is too large for dense algebra: its {height} × {width} Newton matrix "
-            f"needs about {needed / 1e9:.0f} GB, and the memory is {present / 1e9:.0f} GB. Pass "
-            "sparse matrices, or choose a method with matrix_free=True"
+            f"needs about {needed / 1e9:.0f} GB, and the memory is {present / 1e9:.0f} GB. "
+            + advice
         )
 
 
@@ -85,7 +87,7 @@ def is_positive_definite(matrix: jax.Array) -> jax.Array:
 
 def lu(matrix: jax.Array) -> Solve:
     """Factor a square matrix with partial pivoting."""
-    factor, _, order = _lapack(lax.linalg.lu, matrix, len(matrix) ** 3)
+    factor, _, order = lapack(lax.linalg.lu, matrix, len(matrix) ** 3)
 
     def solve(rhs: jax.Array, transpose: bool) -> jax.Array:
         x = (rhs if transpose else rhs[order])[:, None]

@@ -58,7 +58,8 @@ def _ones(matrix: csc_matrix) -> Any:
 
 def _levels(linked: Any) -> list[np.ndarray]:
     """The rows of a strictly lower triangle of ones, in groups that depend only on earlier ones."""
-    waiting, levels = np.ones(linked.shape[0], bool), []
+    waiting = np.ones(linked.shape[0], bool)
+    levels: list[np.ndarray] = []
     while waiting.any() and len(levels) <= _MOST_LEVELS:
         free = waiting & (linked @ waiting == 0)
         levels.append(np.flatnonzero(free))

@@ -81,7 +81,7 @@ def _gmres(operator: Linear, rhs: jax.Array, target: jax.Array) -> tuple[jax.Arr
     return x, residual
 
 
-def _transposed(operator: Linear, like: jax.Array) -> Linear:
+def adjoint_of(operator: Linear, like: jax.Array) -> Linear:
     backward = jax.linear_transpose(operator, like)
     return lambda y: backward(y)[0]
 
@@ -122,7 +122,7 @@ def solver(operator: Linear) -> Solve:
     """
 
     def solve(rhs: jax.Array, transpose: bool) -> jax.Array:
-        forward, backward = operator, _transposed(operator, rhs)
+        forward, backward = operator, adjoint_of(operator, rhs)
         if transpose:
             forward, backward = backward, forward
         x, residual = _gmres(forward, rhs, _target(rhs))

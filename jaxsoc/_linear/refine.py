@@ -21,7 +21,7 @@ class _Carry(NamedTuple):
     best: Refined
     direction: jax.Array
     image: jax.Array  # the operator times the direction; a unit vector, or zero at first
-    count: jax.Array
+    steps: jax.Array
     going: jax.Array
 
 
@@ -53,18 +53,18 @@ def refine(
         direction, image = direction - overlap * carry.direction, image - overlap * carry.image
         size = jnp.maximum(norm(image), jnp.finfo(rhs.dtype).tiny)
         length = jnp.clip(jnp.sum(residual * (image / size)) / size, -stretch, stretch)
-        first = carry.count == 0
+        first = carry.steps == 0
         length = jnp.where(first, 1, length)
         trial = Refined(x + length * direction, residual - length * image)
         before, after = norm(residual), norm(trial.residual)
         better = (after < gain * before) | (first & jnp.isfinite(after))
-        going = better & (after > target) & (carry.count + 1 < steps)
+        going = better & (after > target) & (carry.steps + 1 < steps)
         kept = jnp.where(first, 0, 1 / size)
         return _Carry(
             select(better, trial, carry.best),
             kept * direction,
             kept * image,
-            carry.count + 1,
+            carry.steps + 1,
             going,
         )
 

@@ -7,9 +7,20 @@ from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.rowwise import Operator
 from jaxsoc._linear import dense, host
+from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.assembly import Piece, assemble, operator_pieces, upper_piece
 from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.saddle import prefers_dense
 from jaxsoc._linear.sparse import Sparse
+
+
+def square_matrix(M: Matrix) -> Matrix:
+    """M as a dense array or a merged `Sparse`, whichever its pattern suits."""
+    order = M.shape[0]
+    if isinstance(M, Sparse) and not prefers_dense(2 * order, M.values.size, order**2):
+        return mx.merged(M)
+    dense.check_fits(order, order, M.dtype, "Pass sparse matrices")
+    return mx.dense(M)
 
 
 def factor_shifted(M: Matrix, W: Operator, cone: Cone, symmetric: bool) -> dense.Solve:

@@ -11,6 +11,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxsoc._cones.cone import whole_number
+from jaxsoc._tracing.arrays import as_array
 
 _TRACED_INDICES = (
     "the indices of a sparse matrix must be concrete, but these are traced. Build "
@@ -70,7 +71,6 @@ def _triplets(matrix: Any) -> tuple[Any, ...]:
     return matrix.data[stored], *index[stored].T, matrix.shape
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Sparse:
     """A sparse matrix: one leaf of differentiable values, and a static pattern.
@@ -131,7 +131,7 @@ class Sparse:
 
     def with_values(self, values: Any) -> "Sparse":
         """The matrix with the same pattern and other values."""
-        values = jnp.asarray(values)
+        values = as_array("values", values)
         if values.shape[-1:] != self.rows.shape:
             raise ValueError(f"values must have shape (..., {self.rows.size}), not {values.shape}")
         return on_pattern(self._pattern, values)
@@ -157,13 +157,6 @@ class Sparse:
     def __repr__(self) -> str:
         return f"Sparse({self._pattern}, values={self.values!r})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Pattern]:
-        return [(jax.tree_util.GetAttrKey("values"), self.values)], self._pattern
-
-    @classmethod
-    def tree_unflatten(cls, pattern: Pattern, leaves: Any) -> "Sparse":
-        return on_pattern(pattern, *leaves)
-
 
 def on_pattern(pattern: Pattern, values: Any) -> Sparse:
     """A matrix on a pattern that has been checked already."""
@@ -171,6 +164,13 @@ def on_pattern(pattern: Pattern, values: Any) -> Sparse:
     object.__setattr__(matrix, "_pattern", pattern)
     object.__setattr__(matrix, "values", values)
     return matrix
+
+
+jax.tree_util.register_pytree_with_keys(
+    Sparse,
+    lambda matrix: ([(jax.tree_util.GetAttrKey("values"), matrix.values)], matrix._pattern),
+    lambda pattern, leaves: on_pattern(pattern, *leaves),
+)
 
 
 def gather_and_add(

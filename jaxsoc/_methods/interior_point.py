@@ -24,6 +24,7 @@ from jaxsoc._methods.method import Method, Report, Run, Task, report
 from jaxsoc._problems.conic import ConicForm
 from jaxsoc._problems.form import Point
 from jaxsoc._problems.precision import precision
+from jaxsoc._tracing.arrays import check_flag
 from jaxsoc._tracing.loops import select, while_loop
 
 _Solve = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
@@ -136,7 +137,7 @@ class InteriorRun(Run):
         def advance(stage: _Stage) -> _Stage:
             first, correcting, last = stage.number == 0, stage.number == 2, stage.direction
             sigma = jnp.where(correcting, (1 - 1 / jnp.maximum(stage.pace, 1)) ** 3, 0)
-            second = nt.product(inverse.apply(last.s, cone), W.apply(last.z, cone), cone)
+            second = rowwise.product(inverse.apply(last.s, cone), W.apply(last.z, cone), cone)
             aim = jnp.where(correcting, second, 0) - sigma * mu * self.identity
             shift = rowwise.on_blocks(W.apply(lam + nt.divide(aim, lam, cone), cone), cone)
             pull = tau * kappa + jnp.where(correcting, last.tau * last.kappa, 0) - sigma * mu
@@ -210,6 +211,9 @@ class InteriorPoint(Method):
     """
 
     polish: bool = True
+
+    def __post_init__(self) -> None:
+        check_flag("polish", self.polish)
 
     def _run(self, task: Task) -> InteriorRun:
         return InteriorRun(task)

@@ -75,7 +75,7 @@ class Run(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    """The static settings of a method."""
+    """The type of every method, for annotations. How to subclass it is private."""
 
     @abstractmethod
     def _run(self, task: Task) -> Run:

@@ -7,6 +7,7 @@ With N the projector on the null space of E and any ŝ that has Eŝ = e,
 meet the equations and the stationarity condition for every ζ, so only complementarity is left.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -29,7 +30,8 @@ def basic_solution(E: jax.Array, e: jax.Array) -> jax.Array:
 
     It sets the cold start. From the minimum-norm solution, Levenberg-Marquardt fails on nb_L1.
     """
-    q, r, order = jax.scipy.linalg.qr(E, mode="economic", pivoting=True)
+    pivoted = functools.partial(jax.scipy.linalg.qr, mode="economic", pivoting=True)
+    q, r, order = dense.lapack(pivoted, E, 2 * E.size * len(E))
     pivots, size = jnp.diagonal(r), len(r)
     kept = jnp.abs(pivots) > max(E.shape) * jnp.finfo(E.dtype).eps * peak(pivots)
     triangle = jnp.where(kept[:, None], r[:, :size], jnp.eye(size, dtype=E.dtype))
@@ -61,7 +63,7 @@ class ProjectionView(View):
         self.particular, self.inverse = jnp.zeros_like(self.b), E.T
         if zero:
             self.particular = basic_solution(E, b[:zero] + dot(E, self.b))
-            self.inverse = jnp.linalg.pinv(E)
+            self.inverse = dense.lapack(jnp.linalg.pinv, E, 20 * E.size * zero)
         self.null = jnp.eye(n, dtype=form.dtype) - dot(self.inverse, E)
 
     def _x(self, s: jax.Array) -> jax.Array:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsoc._cones import rowwise
 from jaxsoc._linear import dense, krylov
@@ -15,6 +14,7 @@ from jaxsoc._methods.method import Report, Task
 from jaxsoc._methods.published import PublishedMethod, PublishedRun, is_finite
 from jaxsoc._methods.view import Pair, fischer_burmeister
 from jaxsoc._methods.views import EXPLICIT, StandardView
+from jaxsoc._tracing.arrays import check_flag
 from jaxsoc._tracing.loops import select
 
 _FLOOR = 1e-8  # the tolerance of the subproblems in Section 5
@@ -63,9 +63,9 @@ class ProximalRun(PublishedRun):
     def is_solved(self, subproblem: Subproblem, pair: Pair, merit: jax.Array) -> jax.Array:
         """Criterion (3.1), with the iterate in the place of the subproblem's unknown solution."""
         (x, y), cone = subproblem.shifted(pair), self.cone
-        tails = rowwise.head(x, cone) * y + rowwise.head(y, cone) * x
-        product = jnp.where(rowwise.rows(cone).tail, tails, rowwise.total(x * y, cone))
-        value = merit + jnp.sum(rowwise.project(product, cone) ** 2) / 2  # (2.7)
+        value = (
+            merit + jnp.sum(rowwise.project(rowwise.product(x, y, cone), cone) ** 2) / 2
+        )  # (2.7)
         size = jnp.maximum(2, jnp.maximum(norm(x), norm(y)) ** 2)
         bound = subproblem.c**6 * jnp.minimum(1, norm(x - subproblem.centre) ** 4) / (18 * size)
         return value <= jnp.maximum(bound, _FLOOR)
@@ -122,8 +122,7 @@ class ProximalPoint(PublishedMethod):
         super().__post_init__()
         self._require("(0, 1)", "c0", "alpha")
         self._require("(0, 0.5)", "beta")
-        if not isinstance(self.matrix_free, bool | np.bool_):
-            raise TypeError(f"matrix_free must be True or False, not {self.matrix_free!r}")
+        check_flag("matrix_free", self.matrix_free)
 
     def _run(self, task: Task) -> ProximalRun:
         if not isinstance(task.form, EXPLICIT):

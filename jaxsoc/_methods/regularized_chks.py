@@ -70,7 +70,7 @@ class CHKSRun(PublishedRun):
 
         # The paper's path is straight in μ, but φ_t is nearly linear in μᵗ. So (4.3) misses much of
         # the change in φ_t, and the steps dwindle once the residual is smaller than that miss.
-        creeping = method.patience is not None and state.short >= method.patience
+        creeping = method.safeguard_after is not None and state.short >= method.safeguard_after
         power = jnp.where(creeping, method.t, 1).astype(mu.dtype)
         return lambda length: ((1 - length) * mu**power + length * target**power) ** (1 / power)
 
@@ -113,13 +113,14 @@ class RegularizedCHKS(PublishedMethod):
     Args:
         stop_at: Stop once ‖H_t‖ is this small, whatever `tol` is. The paper uses 1e-5.
         h: A JAX function of μ that meets the paper's Assumption 3.1, such as μ, e^μ − 1 or
-            e^μ + μ − 1. The method drives h(μ) to zero.
+            e^μ + μ − 1. The method drives h(μ) to zero. It must be pure: compilations are
+            kept by its identity.
         t: The problem is regularised by μᵗ. In (0, 1/2].
         mu0: The first μ.
         gamma: A step aims at μ = γ·min(1, ‖H_t‖²). In (0, 1), and at most `mu0`.
         sigma: The sufficient decrease of the line search.
         delta: The factor by which the line search shortens a step.
-        patience: A safeguard that is not in the paper. After this many shortened steps with
+        safeguard_after: A safeguard that is not in the paper. After this many shortened steps with
             ‖H_t‖ < 1, the steps are straight in μᵗ and not in μ. Without it the method can take
             thousands of steps to reach 1e-8. None gives the algorithm as printed.
     """
@@ -130,7 +131,7 @@ class RegularizedCHKS(PublishedMethod):
     gamma: float = 1e-4
     sigma: float = 1e-3
     delta: float = 0.8
-    patience: int | None = 3
+    safeguard_after: int | None = 3
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -139,8 +140,10 @@ class RegularizedCHKS(PublishedMethod):
         self._require("(0, 0.5]", "t")
         self._require("(0, inf)", "mu0")
         self._require("(0, 1)", "gamma", "sigma", "delta")
-        if self.patience is not None:
-            object.__setattr__(self, "patience", whole_number("patience", self.patience, 0))
+        if self.safeguard_after is not None:
+            object.__setattr__(
+                self, "safeguard_after", whole_number("safeguard_after", self.safeguard_after, 0)
+            )
         if self.gamma > self.mu0:
             raise ValueError(f"gamma must be at most mu0, which is {self.mu0}, not {self.gamma}")
 

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones import rowwise
+from jaxsoc._cones.cone import whole_number
 from jaxsoc._linear.matrix import norm, sums
 from jaxsoc._methods.method import Method, Report, Run, Task, report
 from jaxsoc._problems.form import Attempt, Point
 from jaxsoc._problems.precision import precision
+from jaxsoc._tracing.arrays import check_flag
 from jaxsoc._tracing.loops import select, when, while_loop
 
 _MU_WEIGHT = 5.0  # the merit is ‖R‖ + _MU_WEIGHT·μ
@@ -31,7 +33,7 @@ class NewtonState(NamedTuple):
 class _Trial(NamedTuple):
     length: jax.Array
     norms: jax.Array
-    count: jax.Array
+    number: jax.Array
     going: jax.Array
 
 
@@ -113,7 +115,7 @@ class NewtonRun(Run):
             length = trial.length * _SHRINK
             norms = self._norms(w + length * direction, mu - length * fall)
             rejected = ~(merit(length, norms) <= bound)
-            return _Trial(length, norms, trial.count + 1, rejected & (trial.count + 1 < _TRIALS))
+            return _Trial(length, norms, trial.number + 1, rejected & (trial.number + 1 < _TRIALS))
 
         bound = jnp.maximum(_OVERSHOOT * state.record, state.report.merit)
         first = _Trial(jnp.full_like(mu, 1 / _SHRINK), state.norms, jnp.int32(0), active)
@@ -156,6 +158,10 @@ class SmoothingNewton(Method):
 
     patience: int = 20
     matrix_free: bool = False
+
+    def __post_init__(self) -> None:
+        whole_number("patience", self.patience, 1)
+        check_flag("matrix_free", self.matrix_free)
 
     def _run(self, task: Task) -> NewtonRun:
         return NewtonRun(task, self.patience)

@@ -34,7 +34,7 @@ class MixedView(View):
         return Pair(jnp.append(jnp.zeros_like(equations), point.z), jnp.append(equations, point.s))
 
     def point(self, w: jax.Array) -> Point:
-        return Point(*jnp.split(w, [self.form.free, self.form.free + self.form.cone.size]))
+        return self.form.unflatten(w)
 
     def unknowns(self, point: Point) -> jax.Array:
         return jnp.concatenate(point)

@@ -5,13 +5,15 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones.blockwise import check_cone
 from jaxsoc._cones.cone import Cone
 from jaxsoc._linear.sparse import Sparse, is_foreign_sparse
-from jaxsoc._problems.problem import Problem, as_array, as_matrix, check_shape
+from jaxsoc._problems.problem import Problem, as_matrix, check_shape
 from jaxsoc._problems.program_form import ProgramForm
+from jaxsoc._tracing.arrays import as_array, check_flag
 
 
 def _is_triangular(P: Any) -> bool:
@@ -36,7 +38,7 @@ def check_constraints(A: Any, b: Any, cone: Cone, n: int | None) -> tuple[Any, j
     check_cone(cone, allow_zero=True)
     A, b = as_matrix("A", A), as_array("b", b)
     if A.shape == (0,) and n is not None:
-        A = A.reshape(0, n)  # type: ignore[union-attr]
+        A = A.reshape(0, n)
     if A.ndim < 2:
         raise ValueError(f"A must be a matrix, not an array of shape {A.shape}")
     if b.shape[-1:] == A.shape[-2:-1] != (cone.size,):
@@ -59,7 +61,7 @@ class ConeProgram(Problem):
         P: A matrix of shape (n, n), or None for zero. It means its symmetric part, which must be
             positive semidefinite.
         q: Shape (n,).
-        A: A matrix of shape (m, n).
+        A: A matrix of shape (m, n). With no constraints, pass `[]` for A and b.
         b: Shape (m,). It may be +inf on a nonnegative row or the first row of a cone, which then
             constrains nothing.
         cone: K, with m rows.
@@ -82,6 +84,8 @@ class ConeProgram(Problem):
     def __post_init__(self) -> None:
         given = self.P
         self._check()
+        if self.q.ndim > 1 and self.offset.ndim == 0 and self._is_one_batch():
+            self._set(offset=self.offset + jnp.zeros_like(self.q[..., 0]))
         if given is not None and _is_triangular(given):
             warnings.warn(
                 "P is triangular, and jaxsoc takes its symmetric part (P + P')/2. OSQP and "
@@ -89,17 +93,22 @@ class ConeProgram(Problem):
                 stacklevel=3,
             )
 
+    def _is_one_batch(self) -> bool:
+        """Whether every array has the same batch axes. `vmap` then expects them of `offset` too."""
+        matrices = [M.shape[:-2] for M in (self.P, self.A) if M is not None]
+        return len({*matrices, self.q.shape[:-1], self.b.shape[:-1]}) == 1
+
     def _check(self) -> None:
-        if not isinstance(self.maximize, bool | np.bool_):
-            raise TypeError(f"maximize must be True or False, not {self.maximize!r}")
+        check_flag("maximize", self.maximize)
         q = as_array("q", self.q)
         if q.ndim == 0 or q.shape[-1] == 0:
             raise ValueError(f"q must be a vector with at least one entry, not of shape {q.shape}")
         n = q.shape[-1]
         P = None if self.P is None else as_matrix("P", self.P)
         matrices = [M for M in (P, as_matrix("A", self.A)) if M is not None and M.ndim > 1]
-        if len(matrices) == 2 and matrices[0].shape[-1] == matrices[1].shape[-1]:
-            check_shape("q", q, matrices[0].shape[-1:], "to match the columns of P and A")
+        agree = len({M.shape[-1] for M in matrices}) == 1
+        if agree and (len(matrices) == 2 or (n == 1 and q.ndim > 1)):
+            check_shape("q", q, matrices[0].shape[-1:], "to match the columns of A")
         if P is not None:
             check_shape("P", P, (n, n), "to match q")
         A, b = check_constraints(self.A, self.b, self.cone, n)

@@ -5,19 +5,12 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsoc._linear.matrix import Matrix
 from jaxsoc._problems.contact_dynamics import local_form
 from jaxsoc._problems.contact_form import ContactForm
-from jaxsoc._problems.problem import (
-    Problem,
-    as_array,
-    as_matrix,
-    check_shape,
-    default_float,
-    float_type,
-)
+from jaxsoc._problems.problem import Problem, as_matrix, check_shape, default_float, float_type
+from jaxsoc._tracing.arrays import as_array, check_flag
 
 
 def _rows(name: str, vector: jax.Array, multiple: int, meaning: str) -> int:
@@ -91,8 +84,7 @@ class FrictionalContact(Problem):
         return cls(W, q, mu, relaxed=relaxed)
 
     def _check(self) -> None:
-        if not isinstance(self.relaxed, bool | np.bool_):
-            raise TypeError(f"relaxed must be True or False, not {self.relaxed!r}")
+        check_flag("relaxed", self.relaxed)
         W, q, mu = as_matrix("W", self.W), as_array("q", self.q), as_array("mu", self.mu)
         n = _rows("q", q, 3, "three entries per contact")
         check_shape("W", W, (n, n), "to match q")

@@ -11,8 +11,8 @@ from jaxsoc._linear import dense, host
 from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.assembly import Piece, assemble, diagonal_piece
 from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.shifted import square_matrix
 from jaxsoc._linear.sparse import Sparse
-from jaxsoc._problems.linear import square_matrix
 from jaxsoc._tracing.loops import select
 
 

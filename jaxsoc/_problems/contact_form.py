@@ -11,11 +11,11 @@ from jaxsoc._linear import dense, host
 from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.assembly import Piece, assemble
 from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.shifted import square_matrix
 from jaxsoc._linear.sparse import Sparse
 from jaxsoc._problems.contact_gauge import ContactGauge, mobilities
 from jaxsoc._problems.contact_law import Law
 from jaxsoc._problems.form import Attempt, Form, Point, Scaling, System
-from jaxsoc._problems.linear import square_matrix
 from jaxsoc._problems.precision import Regularization
 
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
 from jaxsoc._linear import matrix as mx
 from jaxsoc._problems.cone_program import check_constraints
@@ -78,14 +77,17 @@ class ConvexForm(FunctionForm):
             # XLA miscompiles the solver's loops when every cone array is empty.
             A, b, cone = jnp.zeros((1, n), b.dtype), jnp.full(1, jnp.inf, b.dtype), Cone(nonneg=1)
         super().__init__(problem, cone, n)
-        self.f, self.given, self.open = problem._bound("f"), (A, b), open_rows(b, cone)
+        self.f, self.given = problem._bound("f"), (A, b)
+        self.open, self.b = open_rows(b, cone)
         self.A = mx.scale(A, (~self.open).astype(b.dtype), jnp.ones(n, b.dtype))
-        self.b = jnp.where(self.open & ~rowwise.rows(cone).tail, 1, jnp.where(self.open, 0 * b, b))
 
     def equations(self, point: Point) -> jax.Array:
         x, z, s = point
+        # The gradient may be finite where f is not, as that of a logarithm is below zero.
+        value, gradient = jax.value_and_grad(self.f)(x)
+        gradient += jnp.where(jnp.isfinite(value), 0, jnp.nan)
         return jnp.concatenate(
-            [jax.grad(self.f)(x) + mx.transpose_times(self.A, z), mx.times(self.A, x) + s - self.b]
+            [gradient + mx.transpose_times(self.A, z), mx.times(self.A, x) + s - self.b]
         )
 
     def is_valid(self, defined: jax.Array) -> jax.Array:

@@ -195,6 +195,10 @@ class Form(ABC):
         rows = jnp.zeros(self.cone.size, self.dtype)
         return Point(jnp.zeros(self.free, self.dtype), rows, rows)
 
+    def unflatten(self, flat: jax.Array) -> Point:
+        """The point whose parts, end to end, make this vector."""
+        return Point(*jnp.split(flat, [self.free, self.free + self.cone.size]))
+
     def inside(self, point: Point) -> Point:
         """The nearest point whose pair lies in the cones."""
         z, s = jax.vmap(lambda x: rowwise.project(x, self.cone))(jnp.stack([point.z, point.s]))

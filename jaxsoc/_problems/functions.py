@@ -6,12 +6,11 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._problems.linear import check_nonempty
-from jaxsoc._problems.problem import Problem, as_array, default_float, float_type
+from jaxsoc._problems.problem import Problem, check_nonempty, default_float, float_type
+from jaxsoc._tracing.arrays import as_array, to_jax
 from jaxsoc._tracing.closures import hoist
 from jaxsoc._tracing.loops import vary, varying
 
@@ -62,7 +61,7 @@ class FunctionProblem(Problem):
         if not isinstance(self.args, tuple | list):
             raise TypeError("args must be a tuple; for one argument write args=(value,)")
         try:
-            self._set(args=jax.tree.map(jnp.asarray, tuple(self.args)))
+            self._set(args=jax.tree.map(to_jax, tuple(self.args)))
         except TypeError as error:
             raise TypeError(f"args must hold arrays or pytrees of them: {error}") from None
 
@@ -98,7 +97,10 @@ class FunctionProblem(Problem):
         def checked(*inputs: Any) -> jax.Array:
             result = as_array(f"the result of {name}", function(*vary(inputs, axes)))
             if result.shape != shape:
-                raise ValueError(f"{name} must return shape {shape}, not {result.shape}")
+                hint = ". For a batch in args, use solve_batch or jax.vmap" * (
+                    result.ndim > len(shape) and bool(args)
+                )
+                raise ValueError(f"{name} must return shape {shape}, not {result.shape}{hint}")
             return result.astype(dtype)
 
         return hoist(checked, *(jax.ShapeDtypeStruct((k,), dtype) for k in lengths), *args)

@@ -8,37 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones import rowwise
-from jaxsoc._cones.blockwise import check_cone
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.rowwise import Operator
 from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.dense import Solve, check_fits
+from jaxsoc._linear.dense import Solve
 from jaxsoc._linear.matrix import Matrix
-from jaxsoc._linear.saddle import SolvePair, prefers_dense
-from jaxsoc._linear.shifted import factor_shifted
+from jaxsoc._linear.saddle import SolvePair
+from jaxsoc._linear.shifted import factor_shifted, square_matrix
 from jaxsoc._linear.sparse import Sparse
 from jaxsoc._problems.conic import ConicForm, ConicSystem
 from jaxsoc._problems.form import Attempt, Point, Scaling
 from jaxsoc._problems.linear_gauge import LinearGauge
 from jaxsoc._problems.precision import Regularization, precision
-from jaxsoc._problems.problem import Problem, as_array, as_matrix, check_shape
+from jaxsoc._problems.problem import Problem, as_matrix, check_nonempty, check_shape
 from jaxsoc._problems.scales import positive_or
 from jaxsoc._problems.status import Status
-
-
-def check_nonempty(cone: Cone) -> None:
-    check_cone(cone, allow_zero=True)
-    if not cone.size:
-        raise ValueError("cone must have at least one row")
-
-
-def square_matrix(M: Matrix) -> Matrix:
-    """M as a dense array or a merged `Sparse`, whichever its pattern suits."""
-    order = M.shape[0]
-    if isinstance(M, Sparse) and not prefers_dense(2 * order, M.values.size, order**2):
-        return mx.merged(M)
-    check_fits(order, order, M.dtype)
-    return mx.dense(M)
+from jaxsoc._tracing.arrays import as_array
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,7 +58,7 @@ class Probes:
         return (factors * (self._inward * self.inputs)).astype(self.form.dtype)
 
     def point(self, flat: jax.Array) -> Point:
-        return Point(*jnp.split(flat, [self.form.free, self.form.free + self.form.cone.size]))
+        return self.form.unflatten(flat)
 
     def equations(self, flat: jax.Array) -> jax.Array:
         return self.form.equations(self.point(flat))

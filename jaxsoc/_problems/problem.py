@@ -7,31 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsoc._cones.blockwise import check_cone
+from jaxsoc._cones.cone import Cone
 from jaxsoc._linear.matrix import Matrix
 from jaxsoc._linear.sparse import Sparse, is_foreign_sparse
 from jaxsoc._problems.form import Form
-
-
-def as_array(name: str, value: Any) -> jax.Array:
-    if isinstance(value, Sparse) or is_foreign_sparse(value):
-        raise TypeError(f"{name} must be a dense array, not a sparse matrix")
-    try:
-        if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
-            # Without x64 a large integer would wrap around, so it goes by way of a float.
-            return jnp.asarray(value.astype(float) if _wraps(value) else value)
-        array = jnp.asarray(value)
-    except (TypeError, ValueError, OverflowError):
-        raise TypeError(
-            f"{name} must be a rectangular array of real numbers, not {value!r:.60}"
-        ) from None
-    if jnp.iscomplexobj(array):
-        raise TypeError(f"{name} must be real, not {array.dtype}")
-    return array
-
-
-def _wraps(value: np.ndarray) -> bool:
-    limits = np.iinfo(jax.dtypes.canonicalize_dtype(value.dtype))
-    return bool(value.size) and (value.min() < limits.min or value.max() > limits.max)
+from jaxsoc._tracing.arrays import as_array
 
 
 def as_matrix(name: str, value: Any) -> Matrix:
@@ -43,6 +24,12 @@ def as_matrix(name: str, value: Any) -> Matrix:
     if isinstance(value, Sparse):
         return value.with_values(as_array(name, value.values))
     return as_array(name, value)
+
+
+def check_nonempty(cone: Cone) -> None:
+    check_cone(cone, allow_zero=True)
+    if not cone.size:
+        raise ValueError("cone must have at least one row")
 
 
 def check_shape(name: str, array: Matrix, expected: tuple[int, ...], reason: str) -> None:
@@ -65,7 +52,10 @@ def default_float() -> np.dtype:
 
 
 class Problem(ABC):
-    """An immutable pytree: the arrays are leaves, and everything else is static."""
+    """The type of every problem: an immutable pytree whose leaves are its arrays.
+
+    It is for annotations and `isinstance`. How to subclass it is private.
+    """
 
     _ranks: ClassVar[dict[str, int | None]]
     """The fields that hold arrays, each with one member's rank, or None for any pytree."""

@@ -35,10 +35,11 @@ def _stays_sparse(P: Matrix | None, A: Matrix) -> bool:
     return not prefers_dense(n + m, stored, (n + general.sum()) * n)
 
 
-def open_rows(b: jax.Array, cone: Cone) -> jax.Array:
-    """The rows of the blocks that an infinite bound leaves unconstrained."""
+def open_rows(b: jax.Array, cone: Cone) -> tuple[jax.Array, jax.Array]:
+    """The rows of the blocks that an infinite bound leaves unconstrained, and b with e on them."""
     layout = rowwise.rows(cone)
-    return take(b == jnp.inf, layout.head) & ~layout.zero
+    is_open = take(b == jnp.inf, layout.head) & ~layout.zero
+    return is_open, jnp.where(is_open & ~layout.tail, 1, jnp.where(is_open, 0 * b, b))
 
 
 class ProgramForm(ConicForm):
@@ -67,13 +68,12 @@ class ProgramForm(ConicForm):
         self.offset, self.sign = offset, -1 if maximize else 1
         self.bounds, self.sparse, diagonal = bound_rows(A), _stays_sparse(P, A), _is_diagonal(P)
         if not self.sparse:
-            check_fits(q.size + b.size, q.size, q.dtype)
+            check_fits(q.size + b.size, q.size, q.dtype, "Pass sparse matrices")
         convert = mx.interleaved if self.sparse else mx.dense
         if P is not None:
             P = mx.entrywise(lambda value: self.sign * value, convert(mx.symmetric_part(P)))
-        self.open, self.given_A, self.given_b = open_rows(b, cone), A, b
-        is_tail = rowwise.rows(cone).tail
-        b = jnp.where(self.open & ~is_tail, 1, jnp.where(self.open, 0 * b, b))
+        self.given_A, self.given_b = A, b
+        self.open, b = open_rows(b, cone)
         self.data = ProgramData(P, self.sign * q, convert(A), b, ~self.open, cone, diagonal)
 
     @property

@@ -52,8 +52,8 @@ def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, ja
     """Column and row factors that even out the norms of A. A row of zeros gets the factor 0.
 
     One sweep over rows, columns and rows is enough; more let the columns of a large cone drift
-    apart. The root of P's diagonal counts as one more row. A bound on one variable fits any unit of that
-    variable, so it has no say in its column.
+    apart. The root of P's diagonal counts as one more row. A bound on one variable fits any
+    unit of that variable, so it has no say in its column.
     """
     cone, squares = data.cone, data.entrywise(jnp.square)
     ones, width = jnp.ones_like(data.q), rowwise.rows(cone).width.astype(data.q.dtype)

@@ -15,8 +15,8 @@ class Status(enum.IntEnum):
     DUAL_INFEASIBLE = 3
     """The objective improves without limit along the direction in `x`."""
     MAX_ITERATIONS = 4
-    """The iterations ran out. The best finite iterate is returned."""
+    """The iterations ran out. The best iterate that was judged is returned."""
     STALLED = 5
-    """The method could make no more progress. The best finite iterate is returned."""
+    """The method could make no more progress. The best iterate that was judged is returned."""
     INVALID_INPUT = 6
     """The data hold a NaN or a meaningless infinity, or P is clearly indefinite."""

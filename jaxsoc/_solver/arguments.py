@@ -9,10 +9,11 @@ import numpy as np
 from jaxsoc._cones.cone import whole_number
 from jaxsoc._methods.method import Method
 from jaxsoc._problems.precision import precision
-from jaxsoc._problems.problem import Problem, as_array, check_shape, float_type
+from jaxsoc._problems.problem import Problem, check_shape, float_type
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.member import Inputs, Settings
 from jaxsoc._solver.solution import Solution
+from jaxsoc._tracing.arrays import as_array, check_flag
 
 
 def check_problem(problem: Any) -> None:
@@ -39,8 +40,7 @@ def settings_from(problem: Problem, method: Any, max_iterations: Any, history: A
         raise TypeError(
             f"method must be None or a method such as SmoothingNewton(), not {method!r}"
         )
-    if not isinstance(history, bool | np.bool_):
-        raise TypeError(f"history must be True or False, not {history!r}")
+    check_flag("history", history)
     limit = problem._default_iterations if max_iterations is None else max_iterations
     return Settings(method, whole_number("max_iterations", limit, 0), bool(history))
 

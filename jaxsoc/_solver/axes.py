@@ -1,6 +1,6 @@
 """Which inputs of a batch are mapped, and which are shared."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ class Axes:
         names = [name for name in problem._ranks if not name.startswith("_")] + ["init"]
         if not isinstance(in_axes, dict) and not (isinstance(in_axes, int) and in_axes == 0):
             raise TypeError(f"in_axes must be 0 or a dict such as {{'A': None}}, not {in_axes!r}")
-        self.given = in_axes or {}
+        self.given: dict[str, Any] = in_axes if isinstance(in_axes, dict) else {}
         if unknown := [name for name in self.given if name not in names]:
             raise ValueError(f"in_axes names {unknown[0]!r}, which is none of {', '.join(names)}")
         self.sizes: dict[str, int] = {}
@@ -50,8 +50,9 @@ class Axes:
         except ValueError:
             raise ValueError(f"in_axes[{name!r}] does not match the structure of {name}") from None
         paths, structure = jax.tree.flatten_with_path(tree)
+        axes = cast(Any, structure).flatten_up_to(spec)
         leaves, flags = [], []
-        for (path, leaf), axis in zip(paths, structure.flatten_up_to(spec), strict=True):
+        for (path, leaf), axis in zip(paths, axes, strict=True):
             label = name + jax.tree_util.keystr(path)
             if axis is not None and not -jnp.ndim(leaf) <= axis < jnp.ndim(leaf):
                 raise ValueError(
@@ -60,7 +61,7 @@ class Axes:
                 )
             leaves.append(jnp.moveaxis(leaf, axis, 0) if axis else leaf)
             flags.append(axis is not None and self._record(label, leaves[-1].shape[0]))
-        return structure.unflatten(leaves), structure.unflatten(flags)
+        return jax.tree.unflatten(structure, leaves), jax.tree.unflatten(structure, flags)
 
     def sort(self, problem: Problem) -> tuple[Problem, Problem]:
         """The problem with its mapped axes in front, and whether each of its leaves is mapped."""

@@ -14,6 +14,7 @@ from jax import lax
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.blockwise import smooth_project
 from jaxsoc._linear.dense import Solve
+from jaxsoc._linear.krylov import adjoint_of
 from jaxsoc._linear.matrix import norm, peak
 from jaxsoc._linear.refine import Linear, Refined, refine
 from jaxsoc._problems.algebra import Algebra
@@ -41,7 +42,7 @@ class Site(NamedTuple):
 
 
 def mask(ok: jax.Array, tree: T) -> T:
-    """Cut the derivative where not `ok`. A selection stops NaN, as a product with zero would not."""
+    """Cut the derivative where not `ok`. A selection stops NaN, and a product would not."""
 
     def cut(leaf: jax.Array) -> jax.Array:
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
@@ -111,8 +112,7 @@ def _solve_tangent(
     parts = rowwise.split(w[form.free :], site.mu, form.cone)
     point, slopes = Point(w[: form.free], parts.z, parts.s), (parts.s_slope, parts.z_slope)
     forward = jacobian(system, point, *slopes, form.cone)
-    backward = jax.linear_transpose(forward, rhs)
-    operator = (lambda y: backward(y)[0]) if transpose else forward
+    operator = adjoint_of(forward, rhs) if transpose else forward
 
     size = positive_or(peak(rhs), 1)
     unit = jnp.where(site.ok, rhs / size, 0)

@@ -46,7 +46,7 @@ def no_progress(form: Form, history_length: int | None) -> Progress:
 def drive(
     run: Run, task: Task, progress: Progress, limit: jax.Array | int, active: jax.Array
 ) -> Progress:
-    """Step until the best iterate meets `tol`, the method stops, or `limit` iterations are used in all.
+    """Step until the best iterate meets `tol`, the method stops, or the count reaches `limit`.
 
     Judging an iterate costs about as much as a small step, so the method says when it is worth it.
     """
@@ -63,7 +63,7 @@ def drive(
     def advance(carry: _Carry) -> _Carry:
         state, progress = run.step(carry.state, carry.going & ~carry.due), carry.progress
         news, history = state.report, progress.history
-        if history is not None:
+        if history is not None and history.step.size:
             row = History(measure(state)[1], news.merit, news.step, news.mu, news.evaluations)
             history = jax.tree.map(lambda h, new: h.at[progress.iterations].set(new), history, row)
         progress = progress._replace(iterations=progress.iterations + 1, history=history)

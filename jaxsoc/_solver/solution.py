@@ -11,7 +11,7 @@ from jaxsoc._problems.status import Status
 
 _ADVICE = {
     Status.INACCURATE: "near a solution but short of tol: use float64, or loosen tol",
-    Status.PRIMAL_INFEASIBLE: "no point meets the constraints: the certificate shows which conflict",
+    Status.PRIMAL_INFEASIBLE: "no point meets the constraints: the certificate shows why",
     Status.DUAL_INFEASIBLE: "the objective is unbounded along x: add a constraint or curvature",
     Status.MAX_ITERATIONS: "raise max_iterations, or pass a better init",
     Status.STALLED: "use float64, rescale the problem, or try another init or method",

@@ -52,8 +52,9 @@ def solve(
     check_problem(problem)
     settings = settings_from(problem, method, max_iterations, history)
     variables, usable = read_init(problem, init)
-    batched = batch_shapes(problem) | {"init": a.shape[:-1] for a in variables if a.ndim > 1}
-    for name, shape in batched.items():
+    starts = [("init", each.shape[:-1]) for each in variables if each.ndim > 1]
+    if batched := [*batch_shapes(problem).items(), *starts]:
+        name, shape = batched[0]
         raise ValueError(
             f"{name} has the extra leading axes {shape}, but solve takes one problem. For a "
             "batch, use solve_batch or jax.vmap"
@@ -66,7 +67,8 @@ def cold_start(problem: Problem) -> Solution:
     """A stand-in for a solution, which as `init` gives a cold start.
 
     It has the structure of a solution without history, so it can begin the carry of a `lax.scan`.
-    For a problem whose matrices or vectors have batch axes, so has the result.
+    For a problem whose matrices or vectors have batch axes, so has the result. For a batch
+    that is carried in `args`, use `jax.vmap(cold_start)`.
     """
     check_problem(problem)
     batch = jnp.broadcast_shapes(*batch_shapes(problem).values())

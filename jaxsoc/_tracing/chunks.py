@@ -95,7 +95,7 @@ def in_chunks(function: Callable[..., Any], size: int | None, data: Any, *rest: 
     leaves, structure = jax.tree.flatten((data, *rest))
 
     def flat(*leaves: Any) -> Any:
-        return function(*structure.unflatten(vary_like(leaves, leaves)))
+        return function(*jax.tree.unflatten(structure, vary_like(leaves, leaves)))
 
     return _chunked_flat(flat, size, len(jax.tree.leaves(data)))(*leaves)
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 
-from jaxsoc._problems.problem import as_array
 from jaxsoc._solver.batch import solve_batch
 from jaxsoc._solver.solution import Solution, SolveError
 from jaxsoc._solver.solve import solve
+from jaxsoc._tracing.arrays import as_array
 from jaxsoc.interop import _model
 from jaxsoc.interop._optional import require_cvxpy
 

@@ -12,7 +12,8 @@ from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.sparse import Sparse
 from jaxsoc._problems.cone_program import ConeProgram
 from jaxsoc._problems.convex_program import ConvexProgram
-from jaxsoc._problems.problem import as_array, as_matrix, default_float, float_type
+from jaxsoc._problems.problem import as_matrix, default_float, float_type
+from jaxsoc._tracing.arrays import as_array
 
 
 def _terms(A: Sequence[Any], b: Sequence[Any]) -> tuple[list[Sparse], list[jax.Array]]:

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxsoc._cones.cone import Cone
 from jaxsoc._problems.linear import LinearSOCCP
-from jaxsoc._problems.problem import as_array, default_float, float_type
+from jaxsoc._problems.problem import default_float, float_type
 from jaxsoc._solver.solution import Solution
+from jaxsoc._tracing.arrays import as_array
 
 
 def _table(costs: Any) -> list[list[jax.Array]]:

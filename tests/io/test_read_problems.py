@@ -54,7 +54,7 @@ def test_the_error_has_the_file_the_line_and_the_cause(tmp_path):
     with pytest.raises(ReadError) as caught:
         read(path)
     assert (caught.value.path, caught.value.line) == (path, 12)
-    assert caught.value.cause.startswith("unsupported cone 'EXP'")
+    assert caught.value.reason.startswith("unsupported cone 'EXP'")
 
 
 @pytest.mark.parametrize("container", ["siconos", "fclib"])

@@ -42,6 +42,13 @@ def mesh_and_placement():
     assert_allclose(spread.x, alone.x, atol=1e-5)
 
 
+def explicit_sharding():
+    v = np.random.default_rng(4).normal(size=(8, 3))
+    with jax.set_mesh(MESH):
+        spread = jax.device_put(v, PartitionSpec("members"))
+        check_loss(lambda t, v: jnp.sum(js.solve_batch(projection(v, t), NEWTON).x ** 2), spread)
+
+
 def users_shard_map():
     def loss(scale, v):
         def local(scale, v):

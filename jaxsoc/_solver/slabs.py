@@ -1,0 +1,71 @@
+"""Solving and differentiating a batch on one device, in bounded memory."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsoc._solver.member import Inputs, Settings, find, rebuild, with_derivative
+from jaxsoc._solver.solution import Solution
+from jaxsoc._tracing.chunks import on_cpu, over_members
+
+_SLAB_ENTRIES = 2**22  # of the members' data, held at once with their derivatives' workspace
+_ACCELERATOR_SLAB_ENTRIES = 2**27
+
+
+def padded(leaf: jax.Array, total: int) -> jax.Array:
+    """The batch, filled up with copies of its last member."""
+    if len(leaf) == total:
+        return leaf
+    return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], total - len(leaf), axis=0)])
+
+
+def _map_in_slabs(
+    function: Callable[..., Any], mapped: Sequence[bool], most: int, leaves: Sequence[Any]
+) -> Any:
+    """A differentiable `vmap` that holds at most `most` members' intermediate values at once."""
+    total = len(leaves[mapped.index(True)])
+    if total <= most:
+        return over_members(function, mapped)(*leaves)
+    # A size that divides the batch needs no padded copy of the inputs.
+    size = next((k for k in range(most, most // 8, -1) if total % k == 0), most)
+    count = -(-total // size)
+
+    @jax.checkpoint
+    def slab(own: list[Any]) -> Any:
+        pairs = zip(own, leaves, strict=True)
+        return over_members(function, mapped)(*(b if a is None else a for a, b in pairs))
+
+    slabs = [
+        padded(leaf, count * size).reshape(count, size, *leaf.shape[1:]) if flag else None
+        for leaf, flag in zip(leaves, mapped, strict=True)
+    ]
+    return jax.tree.map(
+        lambda a: a.reshape(count * size, *a.shape[2:])[:total], lax.map(slab, slabs)
+    )
+
+
+def on_one_device(settings: Settings, mapped: tuple[bool, ...], inputs: Inputs) -> Solution:
+    leaves, structure = jax.tree.flatten(inputs)
+    entries = sum(
+        leaf[:1].size if flag else np.size(leaf) for leaf, flag in zip(leaves, mapped, strict=True)
+    )
+    most = max(1, (_SLAB_ENTRIES if on_cpu() else _ACCELERATOR_SLAB_ENTRIES) // max(entries, 64))
+
+    def search(*leaves: Any) -> Any:
+        return find(settings, jax.tree.unflatten(structure, leaves))
+
+    # On a CPU `find` takes its own chunks, straight from the inputs.
+    whole = len(leaves[mapped.index(True)]) if on_cpu() else most
+    found = _map_in_slabs(search, mapped, whole, jax.tree.map(lax.stop_gradient, leaves))
+
+    both, shape = jax.tree.flatten((inputs.problem, found))
+    own = len(jax.tree.leaves(inputs.problem))
+    flags = mapped[:own] + (True,) * (len(both) - own)
+    rebuilt = _map_in_slabs(
+        lambda *leaves: rebuild(*jax.tree.unflatten(shape, leaves)), flags, most, both
+    )
+    return with_derivative(found.solution, rebuilt)
