@@ -1,10 +1,12 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # The tests' time is almost all compilation, so they trade run time for it.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
-)
+FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # later versions abort on this flag
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

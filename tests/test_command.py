@@ -178,7 +178,11 @@ def test_wrong_options(command, option):
 
 def test_help_names_every_method(command):
     out = command("solve", "--help")[1]
-    assert all(name in out for name in js.__all__ if hasattr(getattr(js, name), "_run"))
+    assert all(
+        name in out
+        for name in js.__all__
+        if name != "Method" and hasattr(getattr(js, name), "_run")
+    )
 
 
 def test_the_cache_folder_can_be_chosen_and_may_be_unwritable(command, tmp_path):
@@ -194,7 +198,7 @@ def test_the_cache_folder_can_be_chosen_and_may_be_unwritable(command, tmp_path)
 
 
 def test_unknown_compiler_options_are_dropped(monkeypatch):
-    monkeypatch.setattr(compilation, "_QUICK", {"xla_retired_option": False})
+    monkeypatch.setattr(compilation, "_QUICK", ({"xla_retired_option": False},))
     assert compilation.compile_quickly(jax.numpy.negative, np.ones(()))(np.ones(())) == -1
 
 

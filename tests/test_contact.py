@@ -146,7 +146,7 @@ def bodies(count, size=3):
     links = scipy.sparse.eye(count) - scipy.sparse.eye(count, k=-1)
     H = scipy.sparse.kron(links, np.eye(size, 3) + np.eye(size, 3, k=-1), format="csr")
     f, w = random.normal(size=count * size), random.normal(size=3 * count)
-    return scipy.sparse.block_diag(blocks), H, f, w
+    return scipy.sparse.block_diag([scipy.sparse.coo_array(b) for b in blocks]), H, f, w
 
 
 @pytest.mark.parametrize(

@@ -148,3 +148,22 @@ def test_a_dense_problem_too_large_for_memory_is_refused_while_tracing():
 
     with pytest.raises(MemoryError, match="too large for dense algebra"):
         jax.eval_shape(solve, jax.ShapeDtypeStruct((1, 10**6), float))
+
+
+@pytest.mark.parametrize(
+    ("A", "b", "cone", "x", "slope"),
+    [
+        (-np.eye(2), [0, 0], js.Cone(nonneg=2), [1, 0], [-1, 0]),
+        (np.ones((1, 2)), [0], js.Cone(zero=1), [1.5, -1.5], [-0.5, 0.5]),
+        (np.zeros((2, 2)), [1, 0], js.Cone(soc=(2,)), [1, -2], [-1, 0]),
+    ],
+    ids=["only bounds", "only equations", "no entries"],
+)
+def test_patterns_that_leave_some_array_empty(A, b, cone, x, slope):
+    def first(q):
+        solution = js.solve(js.ConeProgram(sp.eye_array(2), q, sp.csr_array(A), b, cone))
+        return solution.x[0], solution
+
+    gradient, solution = jax.jit(jax.grad(first, has_aux=True))(jnp.array([-1.0, 2.0]))
+    assert_allclose(solution.check().x, x, atol=1e-7)
+    assert_allclose(gradient, slope, atol=1e-7)

@@ -12,7 +12,8 @@ import platformdirs
 from jaxsoc._linear.sparse import Sparse
 
 # These give slower code in much less time.
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_QUICK = (_UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED)
 _LARGEST_DENSE = 1000  # rows and columns together
 
 
@@ -51,9 +52,10 @@ def compile_quickly(function: Callable[..., Any], *arguments: Any) -> Callable[.
     """Compile a function for these arguments, when compiling costs more than the run will."""
     lowered = jax.jit(function).lower(*arguments)
     if jax.default_backend() == "cpu":
-        try:
-            return lowered.compile(_QUICK)
-        except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):  # XLA's options differ among its versions
-                raise
+        for options in _QUICK:
+            try:
+                return lowered.compile(options)
+            except jax.errors.JaxRuntimeError as error:
+                if "compile option" not in str(error):  # XLA's options differ among its versions
+                    raise
     return lowered.compile()

@@ -95,9 +95,10 @@ def in_chunks(function: Callable[..., Any], size: int | None, data: Any, *rest: 
     leaves, structure = jax.tree.flatten((data, *rest))
 
     def flat(*leaves: Any) -> Any:
-        return function(*jax.tree.unflatten(structure, vary_like(leaves, leaves)))
+        return vary_like(function(*jax.tree.unflatten(structure, leaves)), leaves)
 
-    return _chunked_flat(flat, size, len(jax.tree.leaves(data)))(*leaves)
+    # Inside a `shard_map`, every input and result varies, so that chunks keep the types.
+    return _chunked_flat(flat, size, len(jax.tree.leaves(data)))(*vary_like(leaves, leaves))
 
 
 def rarely(needed: jax.Array, compute: Callable[[], T], otherwise: T) -> T:

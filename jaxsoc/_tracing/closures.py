@@ -103,7 +103,7 @@ class Hoisted:
 
     @functools.cached_property
     def _identity(self) -> Hashable:
-        return _key(self._jaxpr), self._structure
+        return _program_key(self._jaxpr), self._structure
 
     def __hash__(self) -> int:
         return hash(self._identity)
