@@ -153,11 +153,14 @@ class ProgramGauge(Gauge):
         by_column = jnp.abs(mx.sums(jnp.abs(x * dual), x * Px, data.q * x, jnp.abs(x) * cost_terms))
         gap = by_row[0] + by_row[1] + by_column[0]
         aimless = (self.cost == 0) & (self.bend == 0)
-        length = jnp.clip(x_scale, self.floor, self.constants.reach * self.primal_reach)
-        least = self.constants.gap_floor
+        # Floors and costs count as far as the data explain them, not for an x that has drifted out.
+        explained, least = jnp.maximum(self.length, self.floor), self.constants.gap_floor
+        length = jnp.clip(x_scale, self.floor, self.constants.reach * explained)
         floor = length * jnp.where(aimless, 1, least * (self.cost + least * self.bend * length))
-        size = jnp.maximum(jnp.maximum(by_column[1], by_column[2]), jnp.maximum(by_row[2], floor))
-        terms, costs = by_row[3] + by_column[3], by_column[3] + z_scale * self.floor
+        value = jnp.maximum(jnp.maximum(by_column[1], by_column[2]), by_row[2])
+        costs = jnp.minimum(by_column[3], x.size * self.dual_reach * explained)
+        costs = jnp.maximum(theta * (costs + self.dual_reach * self.floor), value)
+        size, terms = jnp.maximum(value, floor), by_row[3] + by_column[3]
         return worst((primal, primal_size), (dual, dual_size), gap_share(gap, size, terms, costs))
 
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
@@ -187,13 +190,21 @@ class ProgramGauge(Gauge):
         support, weight = -jnp.sum(data.b * z), jnp.sum(jnp.abs(data.b * z))
         involved = weight / jnp.sum(jnp.where(data.b != 0, jnp.abs(z / self.rows), 0))
         reach = jnp.maximum(involved, self.offsets.violation)
-        infeasible = peak(self.columns * data.times_At(z)) * reach < tol * support
+        slip = peak(self.columns * data.times_At(z))
+        margin = jnp.where(slip < self.constants.rounding, 1, 0.1)  # where rounding leaves room
+        infeasible = slip * reach < margin * tol * support
         infeasible &= support > self.constants.rounding * weight
 
         descent, Ax = -jnp.sum(data.q * x), data.times_A(x)
         outside = peak(self.rows * (Ax + rowwise.project(-Ax, data.cone)))
-        turning = peak(self.columns * data.times_P(x)) / positive_or(self.bend, 1)
+        Px = data.times_P(x)
+        turning = peak(self.columns * Px) / positive_or(self.bend, 1)
         unbounded = jnp.maximum(outside, turning) * self.cost < tol * descent
         unbounded &= descent > self.constants.rounding * jnp.sum(jnp.abs(data.q * x))
+        # Curvature above rounding ends the descent somewhere, however far out.
+        rounding = (
+            16 * jnp.finfo(x.dtype).eps * jnp.sum(jnp.abs(x) * self.sizes.times_P(jnp.abs(x)))
+        )
+        unbounded &= jnp.sum(x * Px) <= rounding + x.size * tol**2 * self.bend
         verdict = jnp.where(unbounded, Status.DUAL_INFEASIBLE, Status.STALLED)
         return jnp.int32(jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, verdict))
