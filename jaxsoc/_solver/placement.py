@@ -40,7 +40,7 @@ def run_batch(
     return jax.tree.map(lambda leaf: leaf[:total], solution)
 
 
-def mesh_for(mesh: Mesh | None, batched: Sequence[Any]) -> Any:
+def mesh_for(mesh: Any, batched: Sequence[Any]) -> Any:
     """The mesh to run on: the given one, or else the one over which the data are spread."""
     types = (jax.typeof(leaf).sharding for leaf in batched)
     typed = next((sharding.mesh for sharding in types if any(sharding.spec[:1])), None)
