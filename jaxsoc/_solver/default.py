@@ -18,7 +18,8 @@ from jaxsoc._tracing.loops import select, while_loop
 
 _FAST_STEPS, _FAST_PATIENCE = 40, 6
 _POLISH_STEPS, _POLISH_PATIENCE = 20, 2
-_COSMETIC_STEPS, _COSMETIC_SPARSE_STEPS = 4, 2  # for a point that meets `tol` already
+# A point that meets `tol` is polished too, since its x may have only half as many digits.
+_COSMETIC_STEPS, _COSMETIC_LARGE_STEPS, _LARGE_ORDER = 6, 2, 2000
 _WARM_SPARSE_STEPS = 10
 _INTERIOR_RUNS, _INTERIOR_STEPS, _SECOND_INTERIOR_STEPS = 2, 200, 50
 
@@ -33,7 +34,7 @@ def _newton_then_interior(
     are trips of one loop, so that each method is compiled once.
     """
     restarts = restarts and isinstance(task.form, LinearForm)
-    cosmetic = _COSMETIC_SPARSE_STEPS if task.form.is_sparse else _COSMETIC_STEPS
+    cosmetic = _COSMETIC_LARGE_STEPS if task.form.order > _LARGE_ORDER else _COSMETIC_STEPS
 
     def from_best(progress: Progress, wanted: jax.Array) -> Task:
         found = jnp.isfinite(progress.error)
