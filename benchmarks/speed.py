@@ -3,9 +3,9 @@
     python -m benchmarks.speed [WORKLOAD...] [--devices 2] [--chart FILE.png]
     python -m benchmarks.speed --variants float32 warm sparse vmap [--devices 1]
 
-Each time is the best of several calls. Compilation, and Moreau's analysis of the structure, are
-outside the clock and shown apart. The gradient is that of sum(x²) in all the data. With
-`--variants`, other ways to call jaxsoc are timed beside the plain one, in place of the peers.
+The solvers take turns, and each time is the best of all its calls. Compilation, and Moreau's
+analysis of the structure, are outside the clock and shown apart. The gradient is that of sum(x²) in
+all the data. With `--variants`, other ways to call jaxsoc take the place of the peers.
 """
 
 import argparse
@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxsoc as js
 from benchmarks import peers, problems, workloads
-from benchmarks.timing import best_time, compiled
+from benchmarks.timing import best_time, compiled, side_by_side
 
 VARIANTS = ("float32", "warm", "sparse", "vmap")
 
@@ -33,10 +33,6 @@ class Bench:
     def solve(self, problem, init=None):
         return js.solve_batch(problem, mesh=self.mesh, init=init)
 
-    def time(self, function, *args):
-        call, compiling = compiled(function, *args)
-        return *best_time(call, self.repeats), compiling
-
     def check(self, solution, workload=None) -> float:
         """The worst error. Raises unless the batch meets the standard of its precision."""
         errors = problems.errors(workload or self.workload, solution.x, solution.s, solution.z)
@@ -46,59 +42,55 @@ class Bench:
         return errors.max()
 
     def beside_peers(self) -> dict:
-        problem = problems.problem(self.workload)
-        seconds, solution, compiling = self.time(self.solve, problem)
+        problem, calls, costs = problems.problem(self.workload), {}, {}
         loss = jax.grad(lambda problem: (self.solve(problem).x ** 2).sum())
-        with_gradient, gradient, compiling_gradient = self.time(loss, problem)
-        row = {
-            "ms": 1e3 * seconds,
-            "gradient ms": 1e3 * with_gradient,
-            "iterations": float(np.mean(np.asarray(solution.iterations))),
-            "error": self.check(solution),
-            "compile s": compiling,
-            "gradient compile s": compiling_gradient,
-        }
-        if not peers.takes(self.workload):
-            return row
-        start = time.perf_counter()
-        moreau = peers.Moreau(self.workload, gradient=False)
-        row["Moreau setup s"] = time.perf_counter() - start
-        peer_seconds, answer = best_time(moreau.solve, self.repeats)
-        backward = peers.Moreau(self.workload, gradient=True).gradient
-        peer_with_gradient, peer_gradient = best_time(backward, self.repeats)
-        clarabel_seconds, other = best_time(peers.Clarabel(self.workload).solve, 2)
-        gap = np.abs(gradient.q - peer_gradient).max(axis=1)
-        return row | {
-            "Moreau ms": 1e3 * peer_seconds,
-            "Moreau gradient ms": 1e3 * peer_with_gradient,
-            "Clarabel ms": 1e3 * clarabel_seconds,
-            "× Moreau": peer_seconds / seconds,
-            "× Moreau, gradient": peer_with_gradient / with_gradient,
-            "× Clarabel": clarabel_seconds / seconds,
-            "Moreau error": problems.errors(self.workload, *answer).max(),
-            "Clarabel error": problems.errors(self.workload, *other).max(),
-            "median gradient gap": np.median(gap) / np.abs(gradient.q).max(),
-        }
+        calls["ms"], costs["compile s"] = compiled(self.solve, problem)
+        calls["gradient ms"], costs["gradient compile s"] = compiled(loss, problem)
+        if taken := peers.takes(self.workload):
+            start = time.perf_counter()
+            calls["Moreau ms"] = peers.Moreau(self.workload, gradient=False).solve
+            costs["Moreau setup s"] = time.perf_counter() - start
+            calls["Moreau gradient ms"] = peers.Moreau(self.workload, gradient=True).gradient
+        seconds, results = side_by_side(calls, self.repeats)
+        solution, gradient = results["ms"], results["gradient ms"].q
+        row = {"iterations": mean_iterations(solution), "error": self.check(solution)} | costs
+        if taken:
+            seconds["Clarabel ms"], other = best_time(peers.Clarabel(self.workload).solve, 3)
+            gap = np.abs(gradient - results["Moreau gradient ms"]).max(axis=1)
+            row |= {
+                "× Moreau": seconds["Moreau ms"] / seconds["ms"],
+                "× Moreau, gradient": seconds["Moreau gradient ms"] / seconds["gradient ms"],
+                "× Clarabel": seconds["Clarabel ms"] / seconds["ms"],
+                "Moreau error": problems.errors(self.workload, *results["Moreau ms"]).max(),
+                "Clarabel error": problems.errors(self.workload, *other).max(),
+                "median gradient gap": np.median(gap) / np.abs(gradient).max(),
+            }
+        return {column: 1e3 * value for column, value in seconds.items()} | row
 
     def beside_itself(self, variants: list[str]) -> dict:
         problem = problems.problem(self.workload)
-        seconds, cold, _ = self.time(self.solve, problem)
-        row = {"ms": 1e3 * seconds, "error": self.check(cold)}
+        calls = {"ms": compiled(self.solve, problem)[0]}
+        cold = calls["ms"]()
         noise = np.random.default_rng(1).normal(size=self.workload.q.shape)
         moved = self.workload._replace(q=self.workload.q * (1 + 0.01 * noise))
-        calls = {
+        ways = {
             "float32": lambda: (self.solve, problems.problem(self.workload, np.float32)),
             "warm": lambda: (self.solve, problems.problem(moved), cold),
             "sparse": lambda: (self.solve, problems.problem(self.workload, sparse=True)),
             "vmap": lambda: (jax.vmap(js.solve), problem),
         }
-        for variant in variants:
-            seconds, solution, _ = self.time(*calls[variant]())
-            self.check(solution, moved if variant == "warm" else None)
-            row[f"{variant} ms"] = 1e3 * seconds
-            if variant == "warm":
-                row["warm iterations"] = float(np.mean(np.asarray(solution.iterations)))
-        return row
+        calls |= {f"{variant} ms": compiled(*ways[variant]())[0] for variant in variants}
+        seconds, results = side_by_side(calls, self.repeats)
+        for column, solution in results.items():
+            self.check(solution, moved if column == "warm ms" else None)
+        row = {column: 1e3 * value for column, value in seconds.items()}
+        if "warm" in variants:
+            row["warm iterations"] = mean_iterations(results["warm ms"])
+        return row | {"error": self.check(cold)}
+
+
+def mean_iterations(solution: js.Solution) -> float:
+    return float(np.mean(np.asarray(solution.iterations)))
 
 
 def print_table(rows: dict[str, dict], columns: list[str]) -> None:
@@ -138,7 +130,7 @@ def main() -> None:
     parser.add_argument("--devices", type=int, default=os.cpu_count(), help="CPU devices")
     parser.add_argument("--variants", nargs="+", choices=VARIANTS)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=5, help="turns, of three calls each")
     parser.add_argument("--chart", help="draw the ratios to Moreau in this file")
     options = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", options.devices)

@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+_CALLS_PER_TURN = 3  # the first finds the caches filled by another solver
+
 
 def best_time(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     """The least number of seconds that a call took, and its result."""
@@ -16,6 +18,18 @@ def best_time(call: Callable[[], Any], repeats: int) -> tuple[float, Any]:
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def side_by_side(
+    calls: dict[str, Callable[[], Any]], rounds: int
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """`best_time` of several calls, which take turns so that a slow spell meets them all."""
+    seconds, results = dict.fromkeys(calls, float("inf")), {}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            best, results[name] = best_time(call, _CALLS_PER_TURN)
+            seconds[name] = min(seconds[name], best)
+    return seconds, results
 
 
 def compiled(function: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any], float]:
