@@ -17,6 +17,7 @@ from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import groups, take
 
 _SMALL = 64  # up to this many rows, one product with a matrix of ones beats a sum per group
+_FEW = 2**14  # up to this many rows times wide blocks, two thin products do
 
 
 _SIGNS = np.array([[-1], [1]], np.int8)  # what tells the two eigenvalues of a block apart
@@ -46,10 +47,14 @@ def _times(x: jax.Array, ones: np.ndarray) -> jax.Array:
     return jnp.matmul(x, ones.astype(x.dtype), precision="highest")
 
 
+def _is_few(cone: Cone) -> bool:
+    return cone.size * rows(cone).wide.size <= _FEW
+
+
 def wide_sums(x: jax.Array, cone: Cone) -> jax.Array:
     """Sum the last axis over each wide block, in the order of `rows(cone).wide`."""
     layout = rows(cone)
-    if cone.size <= _SMALL:
+    if _is_few(cone):
         return _times(x, layout.head[:, None] == layout.wide)
     x = jnp.moveaxis(x, -1, 0)
     sums = [take(x, group.rows).sum(axis=1) for group in groups(cone) if group.size > 1]
@@ -63,10 +68,19 @@ def total(x: jax.Array, cone: Cone) -> jax.Array:
         return x
     if cone.size <= _SMALL:
         return _times(x, layout.head[:, None] == layout.head)
-    place = np.zeros(cone.size, np.int32)
-    place[layout.wide] = np.arange(layout.wide.size)
-    sums = wide_sums(x, cone).at[..., place[layout.head]].get(mode="promise_in_bounds")
+    sums = wide_sums(x, cone)
+    if _is_few(cone):
+        sums = _times(sums, layout.wide[:, None] == layout.head)
+    else:
+        place = np.zeros(cone.size, np.int32)
+        place[layout.wide] = np.arange(layout.wide.size)
+        sums = sums.at[..., place[layout.head]].get(mode="promise_in_bounds")
     return jnp.where(np.broadcast_to(layout.width > 1, x.shape), sums, x)
+
+
+def totals(cone: Cone, *vectors: jax.Array) -> tuple[jax.Array, ...]:
+    """Each vector's `total`, from one sum."""
+    return tuple(total(jnp.stack(vectors), cone)) if rows(cone).wide.size else vectors
 
 
 def head(x: jax.Array, cone: Cone) -> jax.Array:
@@ -82,6 +96,11 @@ def tail(x: jax.Array, cone: Cone) -> jax.Array:
     return jnp.where(rows(cone).tail, x, 0)
 
 
+def lead(x: jax.Array, cone: Cone) -> jax.Array:
+    """x with each block's tail set to zero, so that its `total` is its `head`."""
+    return jnp.where(rows(cone).tail, 0, x)
+
+
 def on_blocks(x: jax.Array, cone: Cone, fill: float | jax.Array = 0) -> jax.Array:
     """x with `fill` on the zero rows."""
     return jnp.where(rows(cone).zero, fill, x) if cone.zero else x
@@ -92,16 +111,18 @@ def radius(x: jax.Array, cone: Cone) -> jax.Array:
     return jnp.sqrt(total(tail(x, cone) ** 2, cone))
 
 
+def _moments(x: jax.Array, cone: Cone) -> jax.Array:
+    """`head` above the square of `radius`, from one sum."""
+    terms = x[None] * jnp.where(_SIGNS > 0, x[None], 1)
+    return total(jnp.where(rows(cone).tail[None] == (_SIGNS > 0), terms, 0), cone)
+
+
 def polar(x: jax.Array, cone: Cone) -> tuple[jax.Array, jax.Array]:
-    """`head` and `radius` from one sum. The eigenvalues are their difference and their sum."""
-    is_tail = rows(cone).tail
-    if not is_tail.any():
+    """`head` and `radius`. The eigenvalues are their difference and their sum."""
+    if not rows(cone).wide.size:
         return x, jnp.zeros_like(x)
-    both = total(
-        jnp.where(is_tail[None] == (_SIGNS > 0), x[None] * jnp.where(_SIGNS > 0, x[None], 1), 0),
-        cone,
-    )
-    return both[0], jnp.sqrt(both[1])
+    first, square = _moments(x, cone)
+    return first, jnp.sqrt(square)
 
 
 def lowest(x: jax.Array, cone: Cone) -> jax.Array:
@@ -111,7 +132,8 @@ def lowest(x: jax.Array, cone: Cone) -> jax.Array:
 
 def product(x: jax.Array, y: jax.Array, cone: Cone) -> jax.Array:
     """x∘y."""
-    return jnp.where(rows(cone).tail, head(x, cone) * y + head(y, cone) * x, total(x * y, cone))
+    x_head, y_head, dot = totals(cone, lead(x, cone), lead(y, cone), x * y)
+    return jnp.where(rows(cone).tail, x_head * y + y_head * x, dot)
 
 
 class Operator(NamedTuple):
@@ -158,18 +180,36 @@ class Split(NamedTuple):
     blur: jax.Array  # on each row, about how far s and z are from their values at μ = 0
 
 
-def split(v: jax.Array, mu: jax.Array | float, cone: Cone) -> Split:
+class Spectrum(NamedTuple):
+    """The costly part of a `split`, which is worth keeping. Without wide blocks, only `roots`."""
+
+    moments: jax.Array | None
+    spread: jax.Array | None
+    roots: jax.Array  # sqrt(λ² + 4μ²) for the lower and the higher eigenvalue λ
+
+
+def _eigenvalues(v: jax.Array, moments: jax.Array | None, spread: jax.Array | None) -> jax.Array:
+    return v[None] if moments is None or spread is None else moments[:1] + _SIGNS * spread[None]
+
+
+def spectrum(v: jax.Array, mu: jax.Array | float, cone: Cone) -> Spectrum:
+    moments = _moments(v, cone) if rows(cone).wide.size else None
+    spread = None if moments is None else jnp.sqrt(moments[1])
+    squares = _eigenvalues(v, moments, spread) ** 2
+    return Spectrum(moments, spread, jnp.sqrt(squares + 4 * jnp.asarray(mu, v.dtype) ** 2))
+
+
+def split(v: jax.Array, mu: jax.Array | float, cone: Cone, known: Spectrum | None = None) -> Split:
     """The smoothed projection s = (v + sqrt(v² + 4μ²e)) / 2, with z = s − v.
 
     Each eigenvalue λ is the difference of two parts (root ± λ)/2, and each slope is a part's share
     of the root. At a kink the shares are one half.
     """
     is_tail, tiny = rows(cone).tail, jnp.finfo(v.dtype).tiny
-    first, spread = polar(v, cone)
-    values = first[None] + _SIGNS * spread[None] if is_tail.any() else v[None]
-    roots = jnp.sqrt(values**2 + 4 * jnp.asarray(mu, v.dtype) ** 2)
+    moments, spread, roots = known or spectrum(v, mu, cone)
+    values = _eigenvalues(v, moments, spread)
     inverses = 1 / (roots + 2 * tiny)
-    if is_tail.any():
+    if spread is not None:
         axis = tail(v, cone) / (spread + tiny)
         middle = 1 / (roots[0] + roots[1] + 2 * tiny)
     else:

@@ -30,9 +30,11 @@ def lapack(routine: Callable[[jax.Array], Any], matrix: jax.Array, work: float) 
 
 
 def _cholesky(matrix: jax.Array) -> jax.Array:
+    """The factor in the lower triangle. Clearing the upper one would cost a pass, for nothing."""
+
     # LAPACK stores by columns, so the transpose is the layout that needs no reordering.
     def routine(matrix: jax.Array) -> jax.Array:
-        return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+        return lax.linalg.cholesky_p.bind(matrix.T).T
 
     return lapack(routine, matrix, len(matrix) ** 3 / 3).T
 

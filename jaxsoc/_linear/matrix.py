@@ -52,6 +52,12 @@ def transpose_times(matrix: Matrix, y: jax.Array) -> jax.Array:
     return dot(y, matrix)
 
 
+def row_sums(matrix: Matrix) -> jax.Array:
+    if isinstance(matrix, Sparse):
+        return matrix @ jnp.ones(matrix.shape[1], matrix.dtype)
+    return jnp.sum(matrix, axis=1)
+
+
 def transposed(matrix: Matrix) -> Matrix:
     if isinstance(matrix, Sparse):
         return on_pattern(
@@ -129,4 +135,5 @@ def symmetric_part(matrix: Matrix) -> Matrix:
     if isinstance(matrix, Sparse):
         halves = jnp.concatenate([matrix.values, matrix.values]) / 2
         return _collect(halves, *_merge(matrix._pattern, True))
-    return (matrix + matrix.T) / 2
+    half = matrix / 2
+    return half + half.T

@@ -130,7 +130,8 @@ class InteriorRun(Run):
         dual, primal = Px + system.times_At(z) + q * tau, system.times_A(x) + s - b * tau
         gap = kappa + jnp.sum(q * x) + jnp.sum(b * z) + curve
         slope = q + (Px + system.times_P(x, transpose=True)) / tau
-        W, lam = nt.scaling(s, z, cone)
+        pair = jax.vmap(lambda side: nt.inner(side, cone))(jnp.stack([s, z]))
+        W, lam = nt.scaling(*(nt.Inner(*side) for side in zip(*pair, strict=True)), cone)  # type: ignore[call-arg]
         inverse = W.map(jnp.reciprocal)
         solve = self._factor(W, state.boost, mu * tau**2 / 10, active)
 
@@ -139,7 +140,8 @@ class InteriorRun(Run):
             sigma = jnp.where(correcting, (1 - 1 / jnp.maximum(stage.pace, 1)) ** 3, 0)
             second = rowwise.product(inverse.apply(last.s, cone), W.apply(last.z, cone), cone)
             aim = jnp.where(correcting, second, 0) - sigma * mu * self.identity
-            shift = rowwise.on_blocks(W.apply(lam + nt.divide(aim, lam, cone), cone), cone)
+            shift = W.apply(lam.size * lam.unit + nt.divide(aim, lam, cone), cone)
+            shift = rowwise.on_blocks(shift, cone)
             pull = tau * kappa + jnp.where(correcting, last.tau * last.kappa, 0) - sigma * mu
             dx, dz, misfit = solve(
                 *select(first, (-q, b), ((sigma - 1) * dual, (sigma - 1) * primal + shift))
@@ -155,13 +157,13 @@ class InteriorRun(Run):
             ds = W.map(lambda w: w**2 / (1 + w**2)).apply(feasible - dz, cone)
             ds = rowwise.on_blocks(ds - W.map(lambda w: 1 / (1 + w**2)).apply(shift, cone), cone)
             dkappa = -(pull + kappa * dtau) / tau
-            paces = [nt.pace(s, ds, cone), nt.pace(z, dz, cone), -dtau / tau, -dkappa / kappa]
+            paces = jax.vmap(lambda side, step: nt.pace(side, step, cone))(pair, jnp.stack([ds, dz]))
             direction = Iterate(dx, dz, ds, dtau, dkappa)
             return _Stage(
                 stage.number + 1,
                 response,
                 direction,
-                jnp.max(jnp.stack(paces)),
+                jnp.maximum(jnp.max(paces), jnp.maximum(-dtau / tau, -dkappa / kappa)),
                 jnp.maximum(stage.misfit, misfit),
             )
 
@@ -172,10 +174,9 @@ class InteriorRun(Run):
         size = jnp.maximum(new.tau, new.kappa)  # the embedding is homogeneous: keep it near 1
         new = jax.tree.map(lambda value: value / size, new)
         new_mu = self._mu(new)
-        inside = rowwise.on_blocks(
-            jnp.minimum(rowwise.lowest(new.s, cone), rowwise.lowest(new.z, cone)), cone, 1
-        )
-        moved = jnp.isfinite(new_mu + peak(new.x)) & jnp.all(inside > 0) & (new.tau > 0)
+        lowest = jax.vmap(lambda side: rowwise.lowest(side, cone))(jnp.stack([new.s, new.z]))
+        inside = jnp.all(rowwise.on_blocks(jnp.minimum(*lowest), cone, 1) > 0)
+        moved = jnp.isfinite(new_mu + peak(new.x)) & inside & (new.tau > 0)
         # A singular system leaves part of the right-hand side, but then the step is long.
         broken = ~moved | (stage.misfit > jnp.where(length < 0.1, _LOOSEST_SOLVE**0.5, 1.5))
         moved &= ~broken

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.form import Form, Gauge, Point
+from jaxsoc._tracing.loops import select
 
 
 class Start(NamedTuple):
@@ -67,6 +68,10 @@ class Run(ABC):
         Under `vmap` this also runs for members that have finished. An inner loop must test
         `active`, or it runs for as long as the slowest of them.
         """
+
+    def advance(self, state: Any, active: jax.Array) -> Any:
+        """`step` for the members that are active. The others stay as they are."""
+        return select(active, self.step(state, active), state)
 
     @abstractmethod
     def point(self, state: Any) -> Point:

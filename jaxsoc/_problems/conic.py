@@ -28,9 +28,6 @@ class ConicSystem(System):
     def factor(self, S: Operator, rho: jax.Array) -> SolvePair:
         """Factor the matrix with the rows (P + ρI, A') and (A, −S⁻¹)."""
 
-    def predict(self, point: Point, drift: jax.Array) -> jax.Array:
-        return self.equations(Point(point.free, point.z + drift, point.s + drift))
-
     def point(self, x: jax.Array, z: jax.Array, s: jax.Array) -> Point:
         """The form's own scaled point."""
         return Point(x, z, s)

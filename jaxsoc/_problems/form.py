@@ -60,10 +60,9 @@ class System(ABC):
         """The equations as they are to be differentiated."""
         return self.equations(point)
 
-    def predict(self, point: Point, drift: jax.Array) -> jax.Array:
-        """The equations, to first order, once both z and s have moved by `drift`."""
-        move = Point(0 * point.free, drift, drift)
-        return jnp.add(*jax.jvp(self.differentiable, (point,), (move,)))
+    def response(self, point: Point, drift: jax.Array) -> jax.Array:
+        """The change in the equations, to first order, when both z and s move by `drift`."""
+        return jax.jvp(self.differentiable, (point,), (Point(0 * point.free, drift, drift),))[1]
 
     @abstractmethod
     def attempts(

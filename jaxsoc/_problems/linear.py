@@ -131,6 +131,9 @@ class LinearSystem(ConicSystem):
     def equations(self, point: Point) -> jax.Array:
         return mx.times(self.M, point.z) + self.q - point.s
 
+    def response(self, point: Point, drift: jax.Array) -> jax.Array:
+        return self.times_P(drift) - drift
+
     def attempts(
         self, point: Point, D: Operator, C: Operator, reg: Regularization, thorough: bool
     ) -> list[Attempt]:

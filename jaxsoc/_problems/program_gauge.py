@@ -48,7 +48,18 @@ class ProgramData(NamedTuple):
         return self._replace(P=P, q=f(self.q), A=mx.entrywise(f, self.A), b=f(self.b))
 
 
-def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _counts(matrix: Matrix) -> jax.Array:
+    """The number of nonzero entries in each row, or NaN if one is not finite."""
+
+    def count(value: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isfinite(value), value != 0, jnp.nan).astype(value.dtype)
+
+    return mx.row_sums(mx.entrywise(count, matrix))
+
+
+def _equilibrate(
+    data: ProgramData, counts: jax.Array, curvature: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Column and row factors that even out the norms of A. A row of zeros gets the factor 0.
 
     One sweep over rows, columns and rows is enough; more let the columns of a large cone drift
@@ -56,18 +67,17 @@ def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, ja
     unit of that variable, so it has no say in its column.
     """
     cone, squares = data.cone, data.entrywise(jnp.square)
-    ones, width = jnp.ones_like(data.q), rowwise.rows(cone).width.astype(data.q.dtype)
-    counts = data.entrywise(lambda value: (value != 0).astype(value.dtype)).times_A(ones)
+    width = rowwise.rows(cone).width.astype(data.q.dtype)
     votes = (counts > 1) | (width > 1)
 
-    def row_squares(columns: jax.Array) -> jax.Array:
-        return positive_or(width / rowwise.total(squares.times_A(columns), cone), 0)
+    def factors(sums: jax.Array) -> jax.Array:
+        return positive_or(width / rowwise.total(jnp.where(data.closed, sums, 0), cone), 0)
 
-    from_A = squares.times_At(jnp.where(votes, row_squares(ones), 0))
+    from_A = squares.times_At(jnp.where(votes, factors(mx.row_sums(squares.A)), 0))
     in_A, in_P = mx.sums(from_A, curvature)
     columns = 1 / (from_A + curvature * positive_or(jnp.maximum(in_A / 2, 1) / in_P, 0))
     columns = positive_or(columns / peak(positive_or(columns, 0)), 1)
-    return jnp.sqrt(columns), jnp.sqrt(row_squares(columns))
+    return jnp.sqrt(columns), jnp.sqrt(factors(squares.times_A(columns)))
 
 
 def _is_convex(data: ProgramData, curvature: jax.Array, rounding: jax.Array) -> jax.Array:
@@ -94,13 +104,12 @@ class ProgramGauge(Gauge):
         self.constants = precision(data.q.dtype)
         diagonal = jnp.zeros_like(data.q) if data.P is None else mx.diagonal(data.P)
         curvature = jnp.maximum(diagonal, 0)
-        self.columns, rows = _equilibrate(data, curvature)
-        # A product with a matrix is not finite if any entry is not.
-        probe = jnp.full_like(data.q, 1e-6)
-        images = [data.times_P(probe), mx.times(data.A, probe), data.q, data.b, offset]
+        counts = _counts(data.A)
+        self.columns, rows = _equilibrate(data, counts, curvature)
         self.cost, self.bend = mx.peaks(self.columns * data.q, curvature * self.columns**2)
-        rounding = 1e2 * jnp.finfo(probe.dtype).eps * positive_or(self.bend, 1e-20)
-        self.valid = jnp.isfinite(jnp.hstack(images)).all()
+        rounding = 1e2 * jnp.finfo(rows.dtype).eps * positive_or(self.bend, 1e-20)
+        by_column = data.q if data.P is None else data.q + _counts(data.P)
+        self.valid = jnp.isfinite(jnp.sum(0 * by_column) + jnp.sum(counts + 0 * data.b) + offset)
         self.valid &= _is_convex(data, curvature, rounding / self.columns**2)
 
         free_length = positive_or(self.cost / self.bend, 0)  # how far x goes if nothing stops it

@@ -8,7 +8,7 @@ from jaxsoc._methods.method import Start, Task
 from jaxsoc._problems.contact_form import ContactForm
 from jaxsoc._solver.driver import Progress, drive
 from jaxsoc._solver.restarts import scattered
-from jaxsoc._tracing.loops import select, while_loop
+from jaxsoc._tracing.loops import rounds, select
 
 _ROUNDS = 12
 _CLOSE = 1e-2  # the error up to which the best point is worth going back to
@@ -29,4 +29,4 @@ def contact_rounds(task: Task, form: ContactForm, progress: Progress, limit: int
         going &= (progress.error > enough) & (progress.iterations < limit)
         return going & (number + 1 < _ROUNDS), number + 1, progress
 
-    return while_loop(lambda carry: carry[0], trip, (task.gauge.valid, jnp.int32(0), progress))[2]
+    return rounds(lambda carry: carry[0], trip, (task.gauge.valid, jnp.int32(0), progress))[2]

@@ -14,7 +14,7 @@ from jaxsoc._solver.contact_rounds import contact_rounds
 from jaxsoc._solver.driver import Progress, drive
 from jaxsoc._solver.restarts import is_lost, newton_then_rescue, scattered
 from jaxsoc._tracing.chunks import rarely
-from jaxsoc._tracing.loops import select, while_loop
+from jaxsoc._tracing.loops import rounds, select
 
 _FAST_STEPS, _FAST_PATIENCE = 40, 6
 _POLISH_STEPS, _POLISH_PATIENCE = 20, 2
@@ -72,7 +72,7 @@ def _newton_then_interior(
         return again, number + 1, progress
 
     start = task.gauge.valid, jnp.int32(0), progress
-    return while_loop(lambda carry: carry[0], trip, start)[2]
+    return rounds(lambda carry: carry[0], trip, start)[2]
 
 
 def run_method(method: Method | None, task: Task, progress: Progress, limit: int) -> Progress:

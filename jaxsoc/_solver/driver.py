@@ -10,7 +10,7 @@ from jaxsoc._problems.form import Form, Point
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.solution import History
-from jaxsoc._tracing.loops import select, while_loop
+from jaxsoc._tracing.loops import lockstep, rounds, select
 
 
 class Progress(NamedTuple):
@@ -54,37 +54,42 @@ def drive(
     def measure(state: Any) -> tuple[Point, jax.Array]:
         point = task.form.inside(run.point(state))
         error = task.gauge.error(point)
-        finite = jnp.isfinite(jnp.concatenate(point)).all() & ~jnp.isnan(error)
-        return point, jnp.where(finite, error, jnp.inf)
+        error += jnp.sum(0 * point.free) + jnp.sum(0 * point.z + 0 * point.s)
+        return point, jnp.where(jnp.isnan(error), jnp.inf, error)
 
     def is_over(state: Any, progress: Progress) -> jax.Array:
         return state.report.stop | (progress.iterations >= limit)
 
+    def stepping(carry: _Carry) -> jax.Array:
+        return carry.going & ~carry.due
+
     def advance(carry: _Carry) -> _Carry:
-        state, progress = run.step(carry.state, carry.going & ~carry.due), carry.progress
+        active, progress = stepping(carry), carry.progress
+        state = run.advance(carry.state, active)
         news, history = state.report, progress.history
         if history is not None and history.step.size:
             row = History(measure(state)[1], news.merit, news.step, news.mu, news.evaluations)
-            history = jax.tree.map(lambda h, new: h.at[progress.iterations].set(new), history, row)
-        progress = progress._replace(iterations=progress.iterations + 1, history=history)
-        return _Carry(state, progress, news.ready | is_over(state, progress), carry.going)
+            place = jnp.where(active, progress.iterations, history.step.size)
+            history = jax.tree.map(lambda h, new: h.at[place].set(new, mode="drop"), history, row)
+        progress = progress._replace(iterations=progress.iterations + active, history=history)
+        due = jnp.where(active, news.ready | is_over(state, progress), carry.due)
+        return _Carry(state, progress, due, carry.going)
 
     def advance_and_judge(carry: _Carry) -> _Carry:
-        state, progress, *_ = while_loop(lambda c: c.going & ~c.due, advance, carry)
+        state, progress, *_ = lockstep(stepping, advance, carry)
         point, error = measure(state)
         proof = task.gauge.proves(point) if run.certifies else progress.proof
         proof = jnp.where(error <= task.tol, progress.proof, proof)
         found = progress._replace(point=point, error=error, proof=proof, history=None)
-        best = select(
-            (error < progress.error) | found.proved, found, progress._replace(history=None)
-        )
+        better = carry.going & ((error < progress.error) | found.proved)
+        best = select(better, found, progress._replace(history=None))
         met = (error <= jnp.minimum(task.tol, progress.error)) & (not run.stops_itself)
-        going = ~(met | found.proved | is_over(state, progress))
+        going = carry.going & ~(met | found.proved | is_over(state, progress))
         return _Carry(state, best._replace(history=progress.history), jnp.asarray(False), going)
 
     state = run.init()
     start = _Carry(state, progress, state.report.ready | is_over(state, progress), active)
-    return while_loop(lambda carry: carry.going, advance_and_judge, start).progress
+    return rounds(lambda carry: carry.going, advance_and_judge, start).progress
 
 
 def verdict(task: Task, progress: Progress, limit: int) -> jax.Array:

@@ -14,7 +14,7 @@ from jaxsoc._problems.form import Point
 from jaxsoc._problems.precision import precision
 from jaxsoc._solver.driver import Progress, drive
 from jaxsoc._tracing.chunks import rarely
-from jaxsoc._tracing.loops import select, while_loop
+from jaxsoc._tracing.loops import rounds, select
 
 _ROUNDS, _LINEAR_STARTS = 12, 40
 _NEWTON_STEPS, _NEWTON_PATIENCE = 50, 8
@@ -85,4 +85,4 @@ def newton_then_rescue(task: Task, progress: Progress, limit: int) -> Progress:
         return _Round(going & (number + 1 < _ROUNDS), number + 1, used, progress)
 
     start = _Round(task.gauge.valid, jnp.int32(0), jnp.full_like(progress.error, jnp.inf), progress)
-    return while_loop(lambda carry: carry.going, trip, start).progress
+    return rounds(lambda carry: carry.going, trip, start).progress

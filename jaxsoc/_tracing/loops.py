@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
+
+_MOST_TRIPS = 2**31 - 1
 
 
 def varying(tree: Any) -> frozenset[Any]:
@@ -44,6 +47,32 @@ def _anyone(flag: jax.Array) -> jax.Array:
 @_anyone.def_vmap
 def _any_member(size: int, mapped: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return _anyone(jnp.any(flags)), False
+
+
+def unlifted(result: T) -> T:
+    """A loop's result, with a hint that XLA is to lift nothing out of that loop.
+
+    Each lifted value needs a kernel of its own, and the time to compile follows their number.
+    """
+    return set_xla_metadata(result, _xla_disable_loop_instr_hoisting="true")
+
+
+def lockstep(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """`while_loop` for a body that leaves a stopped member as it is, so that `vmap` need not."""
+
+    def trip(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        return carry[0] + 1, vary_like(body(carry[1]), start)
+
+    # If the test read one flag alone, XLA would copy the body over and over to seek a trip count.
+    def proceed(carry: tuple[jax.Array, T]) -> jax.Array:
+        return _anyone(going(carry[1])) & (carry[0] < _MOST_TRIPS)
+
+    return lax.while_loop(proceed, trip, (jnp.int32(0), vary_like(start, start)))[1]
+
+
+def rounds(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
+    """`lockstep`, for a loop of too few trips to be worth lifting anything out of."""
+    return unlifted(lockstep(going, body, start))
 
 
 def when(needed: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
