@@ -55,9 +55,9 @@ def scaling(s: Inner, z: Inner, cone: Cone) -> tuple[Operator, Inner]:
 
 
 def pace(x: Inner, step: jax.Array, cone: Cone) -> jax.Array:
-    """One over the longest multiple of `step` that keeps x in the cone, or 0 if all do."""
+    """One over the longest multiple of `step` that keeps each block in its cone, or 0 if all do."""
     first, rest = totals(cone, lead(step, cone), tail(x.unit * step, cone))
     # The rotation that takes x to the identity takes the step to (along, across).
     along = x.head * first - rest
     across = radius(step - (along + first) / (x.head + 1) * x.unit, cone)
-    return jnp.max(on_blocks((across - along) / x.size, cone), initial=0)
+    return on_blocks(jnp.maximum(across - along, 0) / x.size, cone)

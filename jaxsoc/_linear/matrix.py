@@ -18,30 +18,6 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def peak(x: jax.Array) -> jax.Array:
-    """The largest magnitude, or zero for an empty array."""
-    return jnp.max(jnp.abs(x), initial=0)
-
-
-def _stacked(vectors: tuple[jax.Array, ...]) -> jax.Array:
-    length = max(vector.size for vector in vectors)
-    return jnp.stack([jnp.pad(vector, (0, length - vector.size)) for vector in vectors])
-
-
-def peaks(*vectors: jax.Array) -> jax.Array:
-    """Each vector's `peak`, from one kernel: the time to compile follows the number of kernels."""
-    return jnp.max(jnp.abs(_stacked(vectors)), axis=1, initial=0)
-
-
-def sums(*vectors: jax.Array) -> jax.Array:
-    """Each vector's sum, from one kernel."""
-    return jnp.sum(_stacked(vectors), axis=1)
-
-
-def norm(x: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.sum(x * x))
-
-
 def times(matrix: Matrix, x: jax.Array) -> jax.Array:
     return matrix @ x if isinstance(matrix, Sparse) else dot(matrix, x)
 

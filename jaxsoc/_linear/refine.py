@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._linear.matrix import norm
+from jaxsoc._linear.reductions import sums
 from jaxsoc._tracing.loops import select, while_loop
 
 Linear = Callable[[jax.Array], jax.Array]
@@ -41,7 +41,6 @@ def refine(
     which also removes the few error modes that regularisation makes slow. The first is taken as it
     is. The result is finite whenever `rhs` is.
     """
-    target = tol * norm(rhs)
     # A null direction has no image but rounding, and must not be stretched without limit.
     stretch = float(jnp.finfo(rhs.dtype).eps) ** -0.25
 
@@ -49,17 +48,17 @@ def refine(
         x, residual = carry.best
         direction = approximate(residual)
         image = operator(direction)
-        overlap = jnp.sum(image * carry.image)
+        overlap, before = sums(image * carry.image, residual**2)
         direction, image = direction - overlap * carry.direction, image - overlap * carry.image
-        size = jnp.maximum(norm(image), jnp.finfo(rhs.dtype).tiny)
-        length = jnp.clip(jnp.sum(residual * (image / size)) / size, -stretch, stretch)
+        square, pull = sums(image**2, residual * image)
+        square = jnp.maximum(square, jnp.finfo(rhs.dtype).tiny)
         first = carry.steps == 0
-        length = jnp.where(first, 1, length)
+        length = jnp.where(first, 1, jnp.clip(pull / square, -stretch, stretch))
         trial = Refined(x + length * direction, residual - length * image)
-        before, after = norm(residual), norm(trial.residual)
-        better = (after < gain * before) | (first & jnp.isfinite(after))
-        going = better & (after > target) & (carry.steps + 1 < steps)
-        kept = jnp.where(first, 0, 1 / size)
+        after, given = sums(trial.residual**2, rhs**2)
+        better = (after < gain**2 * before) | (first & jnp.isfinite(after))
+        going = better & (after > tol**2 * given) & (carry.steps + 1 < steps)
+        kept = jnp.where(first, 0, jax.lax.rsqrt(square))
         return _Carry(
             select(better, trial, carry.best),
             kept * direction,
@@ -69,5 +68,5 @@ def refine(
         )
 
     zero = jnp.zeros_like(rhs)
-    start = _Carry(Refined(zero, rhs), zero, zero, jnp.int32(0), active & (target > 0))
+    start = _Carry(Refined(zero, rhs), zero, zero, jnp.int32(0), active & jnp.any(rhs != 0))
     return while_loop(lambda carry: carry.going, improve, start).best

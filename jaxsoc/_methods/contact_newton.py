@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones import rowwise
-from jaxsoc._linear.matrix import norm
+from jaxsoc._linear.reductions import norm
 from jaxsoc._methods.method import Report, Run, Task, report
 from jaxsoc._problems.contact_form import ContactForm
 from jaxsoc._problems.contact_law import joined, parts

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._linear import dense
-from jaxsoc._linear.matrix import norm, peak
+from jaxsoc._linear.reductions import norm, peak
 from jaxsoc._methods.line_search import ZhangHager
 from jaxsoc._methods.method import Task
 from jaxsoc._methods.pan_chen import PanChenRun, damped_direction

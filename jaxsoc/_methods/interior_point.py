@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxsoc._cones import nesterov_todd as nt
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.rowwise import Operator
-from jaxsoc._linear.matrix import peak, sums
+from jaxsoc._linear.reductions import peaks, sums
 from jaxsoc._linear.refine import refine
 from jaxsoc._methods.method import Method, Report, Run, Task, report
 from jaxsoc._problems.conic import ConicForm
@@ -77,9 +77,6 @@ class InteriorRun(Run):
         self.identity = nt.identity(self.cone, task.form.dtype)
         self.degree = self.cone.nonneg + len(self.cone.soc) + 1
 
-    def _mu(self, at: Iterate) -> jax.Array:
-        return (jnp.sum(at.s * at.z) + at.tau * at.kappa) / self.degree
-
     def init(self) -> InteriorState:
         one = jnp.ones((), self.identity.dtype)
         iterate = Iterate(
@@ -124,11 +121,11 @@ class InteriorRun(Run):
     def step(self, state: InteriorState, active: jax.Array) -> InteriorState:
         system, cone, at = self.system, self.cone, state.iterate
         x, z, s, tau, kappa = at
-        q, b, mu = system.q, system.b, self._mu(at)
-        Px = system.times_P(x)
-        curve = jnp.sum(x * Px) / tau
+        q, b, Px = system.q, system.b, system.times_P(x)
+        paired, curve, cost, price = sums(s * z, x * Px, q * x, b * z)
+        mu, curve = (paired + tau * kappa) / self.degree, curve / tau
         dual, primal = Px + system.times_At(z) + q * tau, system.times_A(x) + s - b * tau
-        gap = kappa + jnp.sum(q * x) + jnp.sum(b * z) + curve
+        gap = kappa + cost + price + curve
         slope = q + (Px + system.times_P(x, transpose=True)) / tau
         pair = jax.vmap(lambda side: nt.inner(side, cone))(jnp.stack([s, z]))
         W, lam = nt.scaling(*(nt.Inner(*side) for side in zip(*pair, strict=True)), cone)  # type: ignore[call-arg]
@@ -147,8 +144,9 @@ class InteriorRun(Run):
                 *select(first, (-q, b), ((sigma - 1) * dual, (sigma - 1) * primal + shift))
             )
             tx, tz = response = select(first, (dx, dz), stage.response)
-            dtau = ((1 - sigma) * gap - pull / tau + jnp.sum(slope * dx) + jnp.sum(b * dz)) / (
-                (kappa + curve) / tau - jnp.sum(slope * tx) - jnp.sum(b * tz)
+            by_dx, by_dz, by_tx, by_tz = sums(slope * dx, b * dz, slope * tx, b * tz)
+            dtau = ((1 - sigma) * gap - pull / tau + by_dx + by_dz) / (
+                (kappa + curve) / tau - by_tx - by_tz
             )
             dx, dz = dx + dtau * tx, dz + dtau * tz
             # Feasibility and complementarity each give ds. The second multiplies the rounding in dz
@@ -157,13 +155,15 @@ class InteriorRun(Run):
             ds = W.map(lambda w: w**2 / (1 + w**2)).apply(feasible - dz, cone)
             ds = rowwise.on_blocks(ds - W.map(lambda w: 1 / (1 + w**2)).apply(shift, cone), cone)
             dkappa = -(pull + kappa * dtau) / tau
-            paces = jax.vmap(lambda side, step: nt.pace(side, step, cone))(pair, jnp.stack([ds, dz]))
+            paces = jax.vmap(lambda side, step: nt.pace(side, step, cone))(
+                pair, jnp.stack([ds, dz])
+            )
             direction = Iterate(dx, dz, ds, dtau, dkappa)
             return _Stage(
                 stage.number + 1,
                 response,
                 direction,
-                jnp.maximum(jnp.max(paces), jnp.maximum(-dtau / tau, -dkappa / kappa)),
+                jnp.maximum(jnp.maximum(*peaks(*paces)), jnp.maximum(-dtau / tau, -dkappa / kappa)),
                 jnp.maximum(stage.misfit, misfit),
             )
 
@@ -173,10 +173,11 @@ class InteriorRun(Run):
         new = jax.tree.map(lambda value, change: value + length * change, at, stage.direction)
         size = jnp.maximum(new.tau, new.kappa)  # the embedding is homogeneous: keep it near 1
         new = jax.tree.map(lambda value: value / size, new)
-        new_mu = self._mu(new)
         lowest = jax.vmap(lambda side: rowwise.lowest(side, cone))(jnp.stack([new.s, new.z]))
-        inside = jnp.all(rowwise.on_blocks(jnp.minimum(*lowest), cone, 1) > 0)
-        moved = jnp.isfinite(new_mu + peak(new.x)) & inside & (new.tau > 0)
+        inside = rowwise.on_blocks(jnp.minimum(*lowest), cone, 1) > 0
+        paired, lost = sums(jnp.where(inside, new.s * new.z, jnp.nan), 0 * new.x)
+        new_mu = (paired + new.tau * new.kappa) / self.degree
+        moved = jnp.isfinite(new_mu + lost) & (new.tau > 0)
         # A singular system leaves part of the right-hand side, but then the step is long.
         broken = ~moved | (stage.misfit > jnp.where(length < 0.1, _LOOSEST_SOLVE**0.5, 1.5))
         moved &= ~broken

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxsoc._cones import block
 from jaxsoc._cones.cone import whole_number
-from jaxsoc._linear.matrix import norm
+from jaxsoc._linear.reductions import norm
 from jaxsoc._methods.line_search import Grippo
 from jaxsoc._methods.method import Task
 from jaxsoc._methods.pan_chen import PanChenRun, damped_direction

@@ -17,7 +17,8 @@ import numpy as np
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import take
 from jaxsoc._linear import dense
-from jaxsoc._linear.matrix import dot, peak
+from jaxsoc._linear.matrix import dot
+from jaxsoc._linear.reductions import peak
 from jaxsoc._linear.sparse import Sparse
 from jaxsoc._methods.view import Pair, View, columnwise
 from jaxsoc._problems.convex_program import ConvexForm

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 
 from jaxsoc._cones import rowwise
 from jaxsoc._linear import dense
-from jaxsoc._linear.matrix import dot, norm
+from jaxsoc._linear.matrix import dot
+from jaxsoc._linear.reductions import norm
 from jaxsoc._methods.method import Report, Run, Task, report
 from jaxsoc._methods.smoothing_newton import NewtonRun
 from jaxsoc._problems.form import Point, jacobian, regularised

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
 from jaxsoc._linear import dense
-from jaxsoc._linear.matrix import norm
+from jaxsoc._linear.reductions import norm
 from jaxsoc._methods.line_search import backtrack
 from jaxsoc._methods.method import Report, Task
 from jaxsoc._methods.published import PublishedMethod, PublishedRun, is_finite

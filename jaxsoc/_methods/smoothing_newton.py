@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import whole_number
-from jaxsoc._linear.matrix import norm, sums
+from jaxsoc._linear.reductions import sums
 from jaxsoc._methods.method import Method, Report, Run, Task, report
 from jaxsoc._problems.form import Attempt, Point
 from jaxsoc._problems.precision import precision
 from jaxsoc._tracing.arrays import check_flag
-from jaxsoc._tracing.loops import lockstep, select, when
+from jaxsoc._tracing.loops import lockstep, when
 
 _MU_WEIGHT = 5.0  # the merit is ‖R‖ + _MU_WEIGHT·μ
 _OVERSHOOT = 1.5  # how far a step may raise the merit above its least value so far
@@ -28,6 +28,7 @@ class _Evaluation(NamedTuple):
     spectrum: rowwise.Spectrum
     residual: jax.Array  # R(w, μ)
     size: jax.Array  # its norm
+    blur: jax.Array  # about how far the point is from the one at μ = 0
 
 
 class NewtonState(NamedTuple):
@@ -77,27 +78,27 @@ class NewtonRun(Run):
         spectrum = rowwise.spectrum(w[self.free :], mu, self.cone)
         parts = rowwise.split(w[self.free :], mu, self.cone, spectrum)
         residual = self.system.equations(Point(w[: self.free], parts.z, parts.s))
-        return _Evaluation(spectrum, residual, norm(residual))
+        return _Evaluation(spectrum, residual, *map(jnp.sqrt, sums(residual**2, parts.blur**2)))
 
     def _merit(self, at: _Evaluation, mu: jax.Array) -> jax.Array:
         return at.size + _MU_WEIGHT * (mu - self.least_mu)
 
-    def _is_ready(self, w: jax.Array, mu: jax.Array, at: _Evaluation) -> jax.Array:
-        blur = rowwise.split(w[self.free :], mu, self.cone, at.spectrum).blur
-        return at.size + norm(blur) <= _READY * self.task.tol
+    def _is_ready(self, at: _Evaluation) -> jax.Array:
+        return at.size + at.blur <= _READY * self.task.tol
 
     def init(self) -> NewtonState:
         start = self.task.start
         point = self.scaling.from_user(start.point)
         w = jnp.concatenate([point.free, point.s - point.z])
-        off = jnp.sum(jnp.sqrt(jnp.abs(sums(self.system.equations(point) ** 2, point.s * point.z))))
+        square, gap = sums(self.system.equations(point) ** 2, point.s * point.z)
+        off = jnp.sqrt(square) + jnp.sqrt(jnp.abs(gap))
         warm = start.warm & jnp.isfinite(off)
         mu = jnp.where(warm, jnp.minimum(0.1 * off, 1), 1)
         w, mu = self.task.gauge.opening(self.scaling, point, warm, jnp.where(warm, w, 0), mu)
         mu = jnp.maximum(mu, self.least_mu)
         here = self._evaluate(w, mu)
         merit = self._merit(here, mu)
-        first = report(merit, mu=mu, ready=self._is_ready(w, mu, here), stop=~jnp.isfinite(merit))
+        first = report(merit, mu=mu, ready=self._is_ready(here), stop=~jnp.isfinite(merit))
         return NewtonState(w, here, merit, jnp.int32(0), first)
 
     def _target(self, state: NewtonState) -> jax.Array:
@@ -147,7 +148,7 @@ class NewtonRun(Run):
             step=jnp.where(active, length, state.report.step),
             mu=mu,
             evaluations=state.report.evaluations + count,
-            ready=self._is_ready(w, mu, here),
+            ready=self._is_ready(here),
             stop=jnp.where(active, (length == 0) | (idle >= self.patience), state.report.stop),
         )
         return NewtonState(w, here, jnp.minimum(state.record, merit), idle, news)

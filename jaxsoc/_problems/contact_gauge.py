@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix, peak
+from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.reductions import peak
 from jaxsoc._problems.contact_law import Law, parts
 from jaxsoc._problems.form import Gauge, Point, Scaling
 from jaxsoc._problems.scales import positive_or, ratio

@@ -16,7 +16,7 @@ from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.rowwise import Operator
 from jaxsoc._linear import dense
-from jaxsoc._linear.matrix import norm
+from jaxsoc._linear.reductions import norm
 from jaxsoc._problems.precision import Regularization, precision
 from jaxsoc._problems.status import Status
 from jaxsoc._tracing.loops import vary_like

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
-from jaxsoc._linear.matrix import peak
+from jaxsoc._linear.reductions import peak
 from jaxsoc._problems.form import Gauge, Point, Scaling
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.probes import Probes, typical

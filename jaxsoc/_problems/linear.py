@@ -13,6 +13,7 @@ from jaxsoc._cones.rowwise import Operator
 from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.dense import Solve
 from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.reductions import peaks
 from jaxsoc._linear.saddle import SolvePair
 from jaxsoc._linear.shifted import factor_shifted, square_matrix
 from jaxsoc._linear.sparse import Sparse
@@ -103,7 +104,7 @@ class LinearSystem(ConicSystem):
         # This only chooses the factorisation, so one irregular probe is test enough.
         probe = jnp.asarray(np.sin(np.arange(1, q.size + 1) ** 2.0), q.dtype)
         image = mx.times(M, probe)
-        skew, size = mx.peaks(image - mx.transpose_times(M, probe), image)
+        skew, size = peaks(image - mx.transpose_times(M, probe), image)
         self.symmetric = skew <= precision(q.dtype).rounding * size
 
     def times_P(self, x: jax.Array, transpose: bool = False) -> jax.Array:

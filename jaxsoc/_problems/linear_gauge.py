@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
 from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix, peak
+from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.reductions import peak, peaks, sums, tally
 from jaxsoc._problems.form import Gauge, Point, Scaling
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.scales import gap_share, inverse_root, offsets, positive_or, row_size, worst
@@ -34,7 +35,7 @@ class LinearGauge(Gauge):
     def __init__(self, M: Matrix, q: jax.Array, cone: Cone) -> None:
         self.M, self.q, self.cone, self.sizes = M, q, cone, mx.entrywise(jnp.abs, M)
         self.constants = precision(q.dtype)
-        self.valid = jnp.isfinite(mx.times(self.sizes, jnp.full_like(q, 1e-6)) + q).all()
+        self.valid = jnp.isfinite(jnp.sum(0 * mx.times(M, jnp.full_like(q, 1e-6)) + 0 * q))
         self.d = _equilibrate(M, cone)
         self.offsets = b = offsets(self.d * q, cone)
         self.length = positive_or(jnp.maximum(b.typical, b.violation / 3), 1)
@@ -46,7 +47,7 @@ class LinearGauge(Gauge):
         q, theta = self.q, self.constants.floor
         Mx = mx.times(self.M, x)
         residual, terms = Mx + q - y, mx.times(self.sizes, jnp.abs(x)) + jnp.abs(q)
-        x_peak, Mx_peak = mx.peaks(x / self.d, Mx)
+        x_peak, Mx_peak = peaks(x / self.d, Mx)
         scale = jnp.maximum(x_peak, self.floor)
         row = row_size(
             jnp.maximum(jnp.maximum(Mx_peak, jnp.abs(q)), jnp.abs(y)),
@@ -54,7 +55,7 @@ class LinearGauge(Gauge):
             jnp.maximum(self.offsets.largest, self.floor) / self.d,
         )
         products = x * y, jnp.abs(x * residual), x * Mx, x * q, jnp.abs(x) * terms, jnp.abs(x * q)
-        paired, missed, quadratic, linear, rounding, costs = jnp.abs(mx.sums(*products))
+        paired, missed, quadratic, linear, rounding, costs = map(jnp.abs, sums(*products))
         size = jnp.maximum(jnp.maximum(quadratic, linear), self.constants.gap_floor * self.floor**2)
         return worst(
             (residual, row), gap_share(paired + missed, size, rounding, costs + self.floor**2)
@@ -62,16 +63,19 @@ class LinearGauge(Gauge):
 
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
         length = jnp.where(trusted, jnp.maximum(peak(hint.z / self.d), self.floor), self.length)
-        d = self.d * self.offsets.shrink(length)
+        d = self.d * (length / self.offsets.widened(length))
         return Scaling(Point(d[:0], d * length, length / d), d / length, length**2)
 
     def proves(self, ray: Point) -> jax.Array:
         """x ∈ K* with −M'x ∈ K and q'x < 0 shows that no point of K* has Mx + q ∈ K, for any M."""
         x = ray.z / peak(ray.z / self.d)
         image = -mx.transpose_times(self.M, x)
-        outside = peak(self.d * (image - rowwise.project(image, self.cone)))
-        support, weight = -jnp.sum(self.q * x), jnp.sum(jnp.abs(self.q * x))
-        involved = weight / jnp.sum(jnp.where(self.q != 0, jnp.abs(x / self.d), 0))
+        used = jnp.where(self.q != 0, jnp.abs(x / self.d), 0)
+        (support, weight, spread), (outside,) = tally(
+            [-self.q * x, jnp.abs(self.q * x), used],
+            [self.d * (image - rowwise.project(image, self.cone))],
+        )
+        involved = weight / spread
         proved = outside * jnp.maximum(involved, self.floor) < self.constants.tol * support
         proved &= support > self.constants.rounding * weight
         return jnp.int32(jnp.where(proved, Status.PRIMAL_INFEASIBLE, Status.STALLED))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones import rowwise
-from jaxsoc._linear.matrix import peak
+from jaxsoc._linear.reductions import peak
 from jaxsoc._problems.form import Form, Point
 from jaxsoc._problems.scales import positive_or
 from jaxsoc._tracing.loops import vary_like

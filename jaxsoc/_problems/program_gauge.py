@@ -11,7 +11,8 @@ from jaxsoc._cones.cone import Cone
 from jaxsoc._linear import dense, host
 from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.assembly import assemble, diagonal_piece, upper_piece
-from jaxsoc._linear.matrix import Matrix, peak
+from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.reductions import peak, peaks, sums, tally
 from jaxsoc._linear.sparse import Sparse
 from jaxsoc._problems.form import Gauge, Point, Scaling
 from jaxsoc._problems.precision import precision
@@ -74,7 +75,7 @@ def _equilibrate(
         return positive_or(width / rowwise.total(jnp.where(data.closed, sums, 0), cone), 0)
 
     from_A = squares.times_At(jnp.where(votes, factors(mx.row_sums(squares.A)), 0))
-    in_A, in_P = mx.sums(from_A, curvature)
+    in_A, in_P = sums(from_A, curvature)
     columns = 1 / (from_A + curvature * positive_or(jnp.maximum(in_A / 2, 1) / in_P, 0))
     columns = positive_or(columns / peak(positive_or(columns, 0)), 1)
     return jnp.sqrt(columns), jnp.sqrt(factors(squares.times_A(columns)))
@@ -93,7 +94,8 @@ def _is_convex(data: ProgramData, curvature: jax.Array, rounding: jax.Array) -> 
 
 def _scaling(x: jax.Array, s: jax.Array, gap: jax.Array) -> Scaling:
     """The scaling with these units for x, s and the objective."""
-    return Scaling(Point(x, gap / s, s), jnp.concatenate([x / gap, 1 / s]), gap)
+    inverse = 1 / s
+    return Scaling(Point(x, gap * inverse, s), jnp.concatenate([x / gap, inverse]), gap)
 
 
 class ProgramGauge(Gauge):
@@ -106,10 +108,13 @@ class ProgramGauge(Gauge):
         curvature = jnp.maximum(diagonal, 0)
         counts = _counts(data.A)
         self.columns, rows = _equilibrate(data, counts, curvature)
-        self.cost, self.bend = mx.peaks(self.columns * data.q, curvature * self.columns**2)
-        rounding = 1e2 * jnp.finfo(rows.dtype).eps * positive_or(self.bend, 1e-20)
         by_column = data.q if data.P is None else data.q + _counts(data.P)
-        self.valid = jnp.isfinite(jnp.sum(0 * by_column) + jnp.sum(counts + 0 * data.b) + offset)
+        checks, (self.cost, self.bend) = tally(
+            [0 * by_column, counts + 0 * data.b],
+            [self.columns * data.q, curvature * self.columns**2],
+        )
+        rounding = 1e2 * jnp.finfo(rows.dtype).eps * positive_or(self.bend, 1e-20)
+        self.valid = jnp.isfinite(sum(checks, offset))
         self.valid &= _is_convex(data, curvature, rounding / self.columns**2)
 
         free_length = positive_or(self.cost / self.bend, 0)  # how far x goes if nothing stops it
@@ -141,9 +146,7 @@ class ProgramGauge(Gauge):
         dual_terms = cost_terms + sizes.times_At(jnp.abs(z))
 
         stationary = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(Atz)), sizes.q)
-        x_peak, z_peak, Ax_peak, dual_peak = mx.peaks(
-            x / self.columns, z / self.rows, Ax, stationary
-        )
+        x_peak, z_peak, Ax_peak, dual_peak = peaks(x / self.columns, z / self.rows, Ax, stationary)
         x_scale = jnp.maximum(x_peak, theta * self.floor)
         z_scale = self._dual_scale(x_scale)
         primal_size = row_size(
@@ -158,62 +161,62 @@ class ProgramGauge(Gauge):
         )
 
         # To first order, the three parts of the gap bound the error in the objective.
-        by_row = jnp.abs(mx.sums(s * z, jnp.abs(z * primal), data.b * z, jnp.abs(z) * primal_terms))
-        by_column = jnp.abs(mx.sums(jnp.abs(x * dual), x * Px, data.q * x, jnp.abs(x) * cost_terms))
-        gap = by_row[0] + by_row[1] + by_column[0]
+        by_row = sums(s * z, jnp.abs(z * primal), data.b * z, jnp.abs(z) * primal_terms)
+        by_column = sums(jnp.abs(x * dual), x * Px, data.q * x, jnp.abs(x) * cost_terms)
+        gap = jnp.abs(by_row[0]) + by_row[1] + by_column[0]
         aimless = (self.cost == 0) & (self.bend == 0)
         # Floors and costs count as far as the data explain them, not for an x that has drifted out.
         explained, least = jnp.maximum(self.length, self.floor), self.constants.gap_floor
         length = jnp.clip(x_scale, self.floor, self.constants.reach * explained)
         floor = length * jnp.where(aimless, 1, least * (self.cost + least * self.bend * length))
-        value = jnp.maximum(jnp.maximum(by_column[1], by_column[2]), by_row[2])
+        value = jnp.maximum(jnp.maximum(abs(by_column[1]), abs(by_column[2])), abs(by_row[2]))
         costs = jnp.minimum(by_column[3], x.size * self.dual_reach * explained)
         costs = jnp.maximum(theta * (costs + self.dual_reach * self.floor), value)
         size, terms = jnp.maximum(value, floor), by_row[3] + by_column[3]
         return worst((primal, primal_size), (dual, dual_size), gap_share(gap, size, terms, costs))
 
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
-        seen = jnp.maximum(peak(hint.free / self.columns), 1e-3 * self.floor)
-        length = jnp.where(trusted, seen, self.length)
+        x_peak, z_peak = peaks(hint.free / self.columns, hint.z / self.rows)
+        length = jnp.where(trusted, jnp.maximum(x_peak, 1e-3 * self.floor), self.length)
         price = self._dual_scale(length)
-        price = jnp.where(trusted, jnp.maximum(price, peak(hint.z / self.rows)), price)
-        return _scaling(
-            self.columns * length,
-            length / (self.rows * self.offsets.shrink(length)),
-            length * price,
-        )
+        price = jnp.where(trusted, jnp.maximum(price, z_peak), price)
+        rows = self.offsets.widened(length) / self.rows
+        return _scaling(self.columns * length, rows, length * price)
 
     def fitted(self, hint: Point, trusted: jax.Array) -> Scaling:
-        plain, cone = self.scaling(hint, jnp.asarray(False)), self.data.cone
+        plain = self.scaling(hint, jnp.asarray(False))
         x = jnp.maximum(jnp.abs(hint.free), plain.units.free)
-        s = rowwise.total((self.sizes.times_A(x) + self.sizes.b) ** 2, cone) ** 0.5
+        s = jnp.sqrt(rowwise.total((self.sizes.times_A(x) + self.sizes.b) ** 2, self.data.cone))
         gap = positive_or(peak(x * (self.sizes.times_P(x) + self.sizes.q)), 1)
-        return select(trusted, _scaling(x, positive_or(s, 1), gap), plain)
+        own = x, positive_or(s, 1), gap
+        return _scaling(*select(trusted, own, (plain.units.free, plain.units.s, plain.gap)))
 
     def proves(self, ray: Point) -> jax.Array:
         data, (x, z, _), tol = self.data, ray, self.constants.tol
         z = jnp.where(data.closed, z, 0)
-        x, z = x / peak(x / self.columns), z / peak(z / self.rows)
+        x_peak, z_peak = peaks(x / self.columns, z / self.rows)
+        x, z = x / x_peak, z / z_peak
+        Ax, Px, used = data.times_A(x), data.times_P(x), jnp.where(data.b != 0, z / self.rows, 0)
+        (support, weight, spread), (outside,) = tally(
+            [-data.b * z, jnp.abs(data.b * z), jnp.abs(used)],
+            [self.rows * (Ax + rowwise.project(-Ax, data.cone))],
+        )
+        (descent, costs, curve, curve_terms), (slip, turning) = tally(
+            [-data.q * x, jnp.abs(data.q * x), x * Px, jnp.abs(x) * self.sizes.times_P(jnp.abs(x))],
+            [self.columns * data.times_At(z), self.columns * Px],
+        )
 
         # No x within 1/tol times the size of the data can satisfy the rows that z combines.
-        support, weight = -jnp.sum(data.b * z), jnp.sum(jnp.abs(data.b * z))
-        involved = weight / jnp.sum(jnp.where(data.b != 0, jnp.abs(z / self.rows), 0))
-        reach = jnp.maximum(involved, self.offsets.violation)
-        slip = peak(self.columns * data.times_At(z))
+        reach = jnp.maximum(weight / spread, self.offsets.violation)
         margin = jnp.where(slip < self.constants.rounding, 1, 0.1)  # where rounding leaves room
         infeasible = slip * reach < margin * tol * support
         infeasible &= support > self.constants.rounding * weight
 
-        descent, Ax = -jnp.sum(data.q * x), data.times_A(x)
-        outside = peak(self.rows * (Ax + rowwise.project(-Ax, data.cone)))
-        Px = data.times_P(x)
-        turning = peak(self.columns * Px) / positive_or(self.bend, 1)
+        turning /= positive_or(self.bend, 1)
         unbounded = jnp.maximum(outside, turning) * self.cost < tol * descent
-        unbounded &= descent > self.constants.rounding * jnp.sum(jnp.abs(data.q * x))
+        unbounded &= descent > self.constants.rounding * costs
         # Curvature above rounding ends the descent somewhere, however far out.
-        rounding = (
-            16 * jnp.finfo(x.dtype).eps * jnp.sum(jnp.abs(x) * self.sizes.times_P(jnp.abs(x)))
-        )
-        unbounded &= jnp.sum(x * Px) <= rounding + x.size * tol**2 * self.bend
+        rounding = 16 * jnp.finfo(x.dtype).eps * curve_terms
+        unbounded &= curve <= rounding + x.size * tol**2 * self.bend
         verdict = jnp.where(unbounded, Status.DUAL_INFEASIBLE, Status.STALLED)
         return jnp.int32(jnp.where(infeasible, Status.PRIMAL_INFEASIBLE, verdict))

@@ -1,5 +1,6 @@
 """Estimates of scale, and relative errors, shared by programs and linear problems."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
-from jaxsoc._linear.matrix import peaks, sums
+from jaxsoc._linear.reductions import peak, peaks, sums
 from jaxsoc._problems.precision import precision
 
 _CLUSTER = 1e3  # entries this far above the smallest that matters are taken for loose bounds
@@ -20,16 +21,20 @@ def positive_or(value: jax.Array, fallback: jax.Array | float) -> jax.Array:
     return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
 
 
-def ratio(residual: jax.Array, size: jax.Array) -> jax.Array:
-    """The largest |residual| / size. 0/0 is 0, and anything that is not finite is infinite."""
+def _shares(residual: jax.Array, size: jax.Array) -> jax.Array:
+    """|residual| / size. 0/0 is 0, and anything that is not finite is infinite."""
     share = jnp.abs(residual) / jnp.maximum(size, jnp.finfo(residual.dtype).tiny)
-    return jnp.max(jnp.where(jnp.isfinite(size) & ~jnp.isnan(share), share, jnp.inf), initial=0)
+    return jnp.where(jnp.isfinite(size) & (share >= 0), share, jnp.inf)
+
+
+def ratio(residual: jax.Array, size: jax.Array) -> jax.Array:
+    """The largest relative residual."""
+    return peak(_shares(residual, size))
 
 
 def worst(*pairs: tuple[jax.Array, jax.Array]) -> jax.Array:
     """The largest `ratio` of several residuals, each with its size."""
-    residuals, sizes = (jnp.hstack(each) for each in zip(*pairs, strict=True))
-    return ratio(residuals, sizes)
+    return functools.reduce(jnp.maximum, peaks(*(_shares(*pair).ravel() for pair in pairs)))
 
 
 def inverse_root(square: jax.Array, fallback: jax.Array | float) -> jax.Array:
@@ -45,9 +50,9 @@ class Offsets(NamedTuple):
     largest: jax.Array
     margin: jax.Array  # (m,) how far inside its cone each block of b lies
 
-    def shrink(self, unit: jax.Array) -> jax.Array:
-        """Row factors that keep a loose bound from swamping the other rows."""
-        return _LOOSE * unit / jnp.maximum(self.margin, _LOOSE * unit)
+    def widened(self, unit: jax.Array) -> jax.Array:
+        """A unit for each row: this one, or more where a loose bound would swamp the other rows."""
+        return jnp.maximum(self.margin / _LOOSE, unit)
 
 
 def offsets(b: jax.Array, cone: Cone) -> Offsets:

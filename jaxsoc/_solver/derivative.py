@@ -15,7 +15,7 @@ from jaxsoc._cones import rowwise
 from jaxsoc._cones.blockwise import smooth_project
 from jaxsoc._linear.dense import Solve
 from jaxsoc._linear.krylov import adjoint_of
-from jaxsoc._linear.matrix import norm, peak
+from jaxsoc._linear.reductions import norm, peak
 from jaxsoc._linear.refine import Linear, Refined, refine
 from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.form import Attempt, Point, Scaling, jacobian

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxsoc._linear.reductions import sums
 from jaxsoc._methods.method import Run, Task
 from jaxsoc._problems.form import Form, Point
 from jaxsoc._problems.precision import precision
@@ -54,7 +55,7 @@ def drive(
     def measure(state: Any) -> tuple[Point, jax.Array]:
         point = task.form.inside(run.point(state))
         error = task.gauge.error(point)
-        error += jnp.sum(0 * point.free) + jnp.sum(0 * point.z + 0 * point.s)
+        error += sum(sums(*(0 * part for part in point)))
         return point, jnp.where(jnp.isnan(error), jnp.inf, error)
 
     def is_over(state: Any, progress: Progress) -> jax.Array:
