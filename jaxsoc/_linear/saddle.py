@@ -71,10 +71,10 @@ class Saddle(NamedTuple):
         reduced = dot(left * take(S.mid, general)[None, :], right)
         on_diagonal = dot(At * At, S.mid * self.bounds) if self.bounds.any() else 0
         if (heads := rowwise.rows(cone).wide).size:
-            first, along = At[:, heads], rowwise.wide_sums(At * S.axis[None, :], cone)
-            vectors = jnp.concatenate([first - along, first + along], axis=1)
+            first, along = self.A[heads], rowwise.wide_products(S.axis, self.A, cone)
+            vectors = jnp.concatenate([first - along, first + along])
             weights = jnp.concatenate([(S.low - S.mid)[heads], (S.high - S.mid)[heads]]) / 2
-            reduced += dot(vectors * weights[None, :], vectors.T)
+            reduced += dot(vectors.T * weights[None, :], vectors)
         if isinstance(self.P, jax.Array):
             reduced += self.P
         solve = dense.cholesky(

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import rowwise
 from jaxsoc._linear import dense
 from jaxsoc._linear.matrix import dot
 from jaxsoc._linear.reductions import norm
@@ -42,10 +41,10 @@ class RescueRun(Run):
         return RescueState(first.w, jnp.ones_like(merit), merit, jnp.int32(0), first.report)
 
     def step(self, state: RescueState, active: jax.Array) -> RescueState:
-        form, system = self.task.form, self.newton.system
+        form, system = self.task.form, self.newton.path.system
         w, weight, mu = state.w, state.weight, state.report.mu
-        parts = rowwise.split(w[form.free :], mu, form.cone)
-        point, pull = Point(w[: form.free], parts.z, parts.s), jnp.where(self.proximal, weight, 0)
+        point, parts = self.newton.path.split(w, mu)
+        pull = jnp.where(self.proximal, weight, 0)
         residual = system.equations(point)
         size = norm(residual)
 
@@ -55,7 +54,7 @@ class RescueRun(Run):
         damping = 0.1 * jnp.where(self.proximal, weight, jnp.sqrt(weight * size))
         direction = -dense.damped_least_squares(matrix, damping)(residual, False)
 
-        trial = self.newton.at(w + direction, mu)
+        trial = self.newton.path.split(w + direction, mu)[0]
         perturbed = trial._replace(s=trial.s - pull * (trial.z - point.z))
         both = jax.tree.map(lambda *sides: jnp.stack(sides), trial, perturbed)
         after, achieved = jax.vmap(lambda at: norm(system.equations(at)))(both)
@@ -78,4 +77,4 @@ class RescueRun(Run):
         return RescueState(w, weight, jnp.where(changed, size, state.mark), idle, news)
 
     def point(self, state: RescueState) -> Point:
-        return self.newton.scaling.to_user(self.newton.at(state.w, 0))
+        return self.newton.unprojected(state.w)

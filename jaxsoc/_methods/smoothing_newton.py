@@ -1,165 +1,152 @@
 """The smoothing Newton method, which is the fast path."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import whole_number
+from jaxsoc._linear.dense import Solve
 from jaxsoc._linear.reductions import sums
+from jaxsoc._methods.chords import Move, chords
 from jaxsoc._methods.method import Method, Report, Run, Task, report
+from jaxsoc._methods.smoothed_path import Evaluation, Path, Place
 from jaxsoc._problems.form import Attempt, Point
 from jaxsoc._problems.precision import precision
 from jaxsoc._tracing.arrays import check_flag
 from jaxsoc._tracing.loops import lockstep, when
 
-_MU_WEIGHT = 5.0  # the merit is ‖R‖ + _MU_WEIGHT·μ
+_FIRST_MU = 0.7
 _OVERSHOOT = 1.5  # how far a step may raise the merit above its least value so far
-_SHRINK = 0.3
-_TRIALS = 12
+_SHRINK = 0.4
+_TRIALS = 14
 _READY = 3.0  # the scaled residual, in units of the tolerance, from which iterates are judged
-
-
-class _Evaluation(NamedTuple):
-    """What a line search learns of a point, which the next step uses again."""
-
-    spectrum: rowwise.Spectrum
-    residual: jax.Array  # R(w, μ)
-    size: jax.Array  # its norm
-    blur: jax.Array  # about how far the point is from the one at μ = 0
+_COSTLY_ORDER = 64  # from here on, a dense factorisation costs as much as several solves
 
 
 class NewtonState(NamedTuple):
-    w: jax.Array  # the free variables, then v, in scaled units
-    here: _Evaluation
+    w: jax.Array
+    at: Evaluation
     record: jax.Array  # the least merit so far
     idle: jax.Array  # steps since the record fell by a tenth
     report: Report
 
+    @property
+    def place(self) -> Place:
+        return Place(self.w, self.report.mu, self.at)
+
 
 class _Trial(NamedTuple):
     length: jax.Array
-    there: _Evaluation
+    at: Evaluation
     number: jax.Array
     going: jax.Array
 
 
-def solve_once(attempts: list[Attempt], rhs: jax.Array, active: jax.Array) -> jax.Array:
-    """Solve by the first attempt that applies and gives finite numbers."""
+def _first_finite(
+    attempts: list[Attempt], use: Callable[[Solve, jax.Array], Move], blank: Move, active: jax.Array
+) -> Move:
+    """The move from the first attempt that applies and gives finite numbers."""
     if len(attempts) == 1:
-        return attempts[0].factor()(rhs, False)
-    result = jnp.full_like(rhs, jnp.nan)
+        return use(attempts[0].factor(), active)
+    move = blank
     for attempt in attempts:
-        needed = active & attempt.applies & ~jnp.isfinite(jnp.sum(result))
-        result = when(needed, lambda attempt=attempt: attempt.factor()(rhs, False), result)  # type: ignore[misc]
-    return result
+        needed = active & attempt.applies & ~jnp.isfinite(jnp.sum(move.direction))
+        move = when(needed, lambda a=attempt, n=needed: use(a.factor(), n), move)  # type: ignore[misc]
+    return move
 
 
 class NewtonRun(Run):
-    """Damped Newton steps on R(w, μ) in both w and μ², while μ falls towards `least_mu`."""
+    """Damped Newton steps on R(w, μ) in both w and μ, while μ falls towards `least_mu`."""
 
     def __init__(
         self, task: Task, patience: jax.Array | int, least_mu: jax.Array | None = None
     ) -> None:
-        self.task, self.patience = task, patience
-        self.cone, self.free = task.form.cone, task.form.free
+        form, self.task, self.patience = task.form, task, patience
         self.scaling = task.gauge.scaling(task.start.point, task.start.trusted)
-        self.system = task.algebra.system(task.form, self.scaling)
-        self.reg = precision(task.form.dtype).newton
-        self.least_mu = 0.0 if least_mu is None else least_mu / jnp.sqrt(self.scaling.gap)
-
-    def at(self, w: jax.Array, mu: jax.Array | float) -> Point:
-        parts = rowwise.split(w[self.free :], mu, self.cone)
-        return Point(w[: self.free], parts.z, parts.s)
-
-    def _evaluate(self, w: jax.Array, mu: jax.Array) -> _Evaluation:
-        spectrum = rowwise.spectrum(w[self.free :], mu, self.cone)
-        parts = rowwise.split(w[self.free :], mu, self.cone, spectrum)
-        residual = self.system.equations(Point(w[: self.free], parts.z, parts.s))
-        return _Evaluation(spectrum, residual, *map(jnp.sqrt, sums(residual**2, parts.blur**2)))
-
-    def _merit(self, at: _Evaluation, mu: jax.Array) -> jax.Array:
-        return at.size + _MU_WEIGHT * (mu - self.least_mu)
-
-    def _is_ready(self, at: _Evaluation) -> jax.Array:
-        return at.size + at.blur <= _READY * self.task.tol
+        end = 0.0 if least_mu is None else least_mu / jnp.sqrt(self.scaling.gap)
+        self.path = Path(task.algebra.system(form, self.scaling), form.cone, form.free, end)
+        factored = not form.is_sparse and not task.algebra.matrix_free
+        self.reuses_factors = factored and form.order >= _COSTLY_ORDER
 
     def init(self) -> NewtonState:
-        start = self.task.start
+        start, path = self.task.start, self.path
         point = self.scaling.from_user(start.point)
         w = jnp.concatenate([point.free, point.s - point.z])
-        square, gap = sums(self.system.equations(point) ** 2, point.s * point.z)
+        square, gap = sums(path.system.equations(point) ** 2, point.s * point.z)
         off = jnp.sqrt(square) + jnp.sqrt(jnp.abs(gap))
         warm = start.warm & jnp.isfinite(off)
-        mu = jnp.where(warm, jnp.minimum(0.1 * off, 1), 1)
+        mu = jnp.where(warm, jnp.minimum(0.1 * off, 1), _FIRST_MU)
         w, mu = self.task.gauge.opening(self.scaling, point, warm, jnp.where(warm, w, 0), mu)
-        mu = jnp.maximum(mu, self.least_mu)
-        here = self._evaluate(w, mu)
-        merit = self._merit(here, mu)
-        first = report(merit, mu=mu, ready=self._is_ready(here), stop=~jnp.isfinite(merit))
-        return NewtonState(w, here, merit, jnp.int32(0), first)
+        place = path.place(w, jnp.maximum(mu, path.least_mu))
+        merit, ready = path.merit(place), place.at.miss <= _READY * self.task.tol
+        first = report(merit, mu=place.mu, ready=ready, stop=~jnp.isfinite(merit))
+        return NewtonState(w, place.at, merit, jnp.int32(0), first)
 
-    def _target(self, state: NewtonState) -> jax.Array:
-        """The next μ: a quarter, less near the end, and up to a half while the residual lags."""
-        mu, size = state.report.mu, state.here.size
-        distance = jnp.maximum(mu, size)
-        lag = size / 3 * jnp.where(state.report.step < 1, 1, jnp.minimum(1, distance / 10))
-        target = jnp.minimum(mu / 2, jnp.maximum(mu * jnp.minimum(0.25, distance / 2), lag))
-        return jnp.maximum(target, self.least_mu)
-
-    def _direction(self, state: NewtonState, target: jax.Array, active: jax.Array) -> jax.Array:
-        w, mu = state.w, state.report.mu
-        parts = rowwise.split(w[self.free :], mu, self.cone, state.here.spectrum)
-        point = Point(w[: self.free], parts.z, parts.s)
-        # Away from a kink, s and z are linear in μ², not in μ.
-        change = jnp.where(mu > 0, (target - mu) * (target / mu + 1) / 2, target)
-        residual = state.here.residual + self.system.response(point, change * parts.drift)
-        attempts = self.system.attempts(point, parts.s_slope, parts.z_slope, self.reg, False)
-        return -solve_once(attempts, residual, active)
+    def _move(self, place: Place, bound: jax.Array, active: jax.Array) -> Move:
+        path, reg = self.path, precision(place.w.dtype).newton
+        point, parts = path.split(place.w, place.mu, place.at.spectrum)
+        attempts = path.system.attempts(point, parts.s_slope, parts.z_slope, reg, False)
+        blank = Move(jnp.full_like(place.w, jnp.nan), path.next_mu(place), jnp.int32(0))
+        if self.reuses_factors:
+            close = self.task.tol / 10
+            return _first_finite(
+                attempts,
+                lambda solve, on: chords(path, solve, place, bound, close, on),
+                blank,
+                active,
+            )
+        rhs = path.predicted(place, blank.mu)
+        move = _first_finite(
+            attempts, lambda solve, _: blank._replace(direction=-solve(rhs, False)), blank, active
+        )
+        return blank._replace(direction=move.direction)
 
     def step(self, state: NewtonState, active: jax.Array) -> NewtonState:
-        target = self._target(state)
-        direction = self._direction(state, target, active)
-        bound = jnp.maximum(_OVERSHOOT * state.record, state.report.merit)
+        path, old = self.path, state.report
+        bound = jnp.maximum(_OVERSHOOT * state.record, old.merit)
+        move = self._move(state.place, bound, active)
 
         def moved(length: jax.Array) -> tuple[jax.Array, jax.Array]:
-            w = jnp.where(length > 0, state.w + length * direction, state.w)
-            return w, (1 - length) * state.report.mu + length * target
+            w = jnp.where(length > 0, state.w + length * move.direction, state.w)
+            return w, (1 - length) * old.mu + length * move.mu
 
         # A member that has its step evaluates the same point again. One that finds none goes back.
         def attempt(trial: _Trial) -> _Trial:
             shorter = jnp.where(trial.number < _TRIALS, trial.length * _SHRINK, 0)
             length = jnp.where(trial.going & (trial.number > 0), shorter, trial.length)
-            w, mu = moved(length)
-            there = self._evaluate(w, mu)
-            going = trial.going & (length > 0) & ~(self._merit(there, mu) <= bound)
-            return _Trial(length, there, trial.number + trial.going, going)
+            place = path.place(*moved(length))
+            going = trial.going & (length > 0) & ~(path.merit(place) <= bound)
+            return _Trial(length, place.at, trial.number + trial.going, going)
 
-        first = _Trial(active.astype(target.dtype), state.here, jnp.int32(0), active)
-        length, here, count, _ = lockstep(lambda trial: trial.going, attempt, first)
+        first = _Trial(active.astype(bound.dtype), state.at, jnp.int32(0), active)
+        length, at, count, _ = lockstep(lambda trial: trial.going, attempt, first)
 
-        w, mu = moved(length)
-        merit = self._merit(here, mu)
+        place = Place(*moved(length), at)
+        merit = path.merit(place)
         idle = jnp.where(merit < 0.9 * state.record, 0, state.idle + active)
         news = report(
             merit,
-            step=jnp.where(active, length, state.report.step),
-            mu=mu,
-            evaluations=state.report.evaluations + count,
-            ready=self._is_ready(here),
-            stop=jnp.where(active, (length == 0) | (idle >= self.patience), state.report.stop),
+            step=jnp.where(active, length, old.step),
+            mu=place.mu,
+            evaluations=old.evaluations + move.evaluations + count,
+            ready=at.miss <= _READY * self.task.tol,
+            stop=jnp.where(active, (length == 0) | (idle >= self.patience), old.stop),
         )
-        return NewtonState(w, here, jnp.minimum(state.record, merit), idle, news)
+        return NewtonState(place.w, at, jnp.minimum(state.record, merit), idle, news)
 
     def advance(self, state: NewtonState, active: jax.Array) -> NewtonState:
         return self.step(state, active)
 
-    def point(self, state: NewtonState) -> Point:
+    def unprojected(self, w: jax.Array) -> Point:
         """At μ = 0, s and z are the projections of v and −v, which the driver makes."""
-        v = state.w[self.free :]
-        return self.scaling.to_user(Point(state.w[: self.free], -v, v))
+        free, v = w[: self.path.free], w[self.path.free :]
+        return self.scaling.to_user(Point(free, -v, v))
+
+    def point(self, state: NewtonState) -> Point:
+        return self.unprojected(state.w)
 
 
 @dataclass(frozen=True, kw_only=True)

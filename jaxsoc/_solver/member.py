@@ -61,13 +61,12 @@ def _start(inputs: Inputs) -> Start:
 def _relax(task: Task, kappa: jax.Array, site: Site, w: jax.Array) -> tuple[Site, jax.Array]:
     """Move the site to where s∘z = κe, if there is such a point."""
     run = NewtonRun(task, _RELAXING_STEPS, jnp.sqrt(kappa))
+    mu = jnp.asarray(run.path.least_mu)
     wanted = site.ok & (kappa > 0) & jnp.isfinite(kappa)
 
     def arrived(state: NewtonState) -> jax.Array:
         # Without an interior, the residual falls only as the point runs off to infinity.
-        close = jnp.minimum(
-            task.form.default_tol * jnp.maximum(run.least_mu, 1), 1e-3 * run.least_mu
-        )
+        close = jnp.minimum(task.form.default_tol * jnp.maximum(mu, 1), 1e-3 * mu)
         return state.report.merit <= close
 
     def step(
@@ -78,7 +77,7 @@ def _relax(task: Task, kappa: jax.Array, site: Site, w: jax.Array) -> tuple[Site
         return state, count + 1, ~arrived(state) & ~state.report.stop & (count < _RELAXING_STEPS)
 
     state = while_loop(lambda carry: carry[2], step, (run.init(), jnp.int32(0), wanted))[0]
-    return select(wanted & arrived(state), (site._replace(mu=run.least_mu), state.w), (site, w))
+    return select(wanted & arrived(state), (site._replace(mu=mu), state.w), (site, w))
 
 
 @jax.default_matmul_precision("highest")

@@ -1,0 +1,70 @@
+"""The smoothed residual R(w, μ), whose roots the smoothing Newton method follows as μ falls."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._cones import rowwise
+from jaxsoc._cones.cone import Cone
+from jaxsoc._linear.reductions import sums
+from jaxsoc._problems.form import Point, System
+
+_MU_WEIGHT = 2.0  # the merit is ‖R‖ + _MU_WEIGHT·μ
+
+
+class Evaluation(NamedTuple):
+    """What a line search learns of a point, which the next step uses again."""
+
+    spectrum: rowwise.Spectrum
+    residual: jax.Array
+    size: jax.Array  # the norm of the residual
+    blur: jax.Array  # about how far the point is from the one at μ = 0
+
+    @property
+    def miss(self) -> jax.Array:
+        """About how far the point at μ = 0 is from solving the scaled problem."""
+        return self.size + self.blur
+
+
+class Place(NamedTuple):
+    w: jax.Array  # the free variables, then v, in scaled units
+    mu: jax.Array
+    at: Evaluation
+
+
+class Path(NamedTuple):
+    system: System
+    cone: Cone
+    free: int
+    least_mu: jax.Array | float  # where the path ends
+
+    def split(
+        self, w: jax.Array, mu: jax.Array, known: rowwise.Spectrum | None = None
+    ) -> tuple[Point, rowwise.Split]:
+        parts = rowwise.split(w[self.free :], mu, self.cone, known)
+        return Point(w[: self.free], parts.z, parts.s), parts
+
+    def place(self, w: jax.Array, mu: jax.Array) -> Place:
+        spectrum = rowwise.spectrum(w[self.free :], mu, self.cone)
+        point, parts = self.split(w, mu, spectrum)
+        residual = self.system.equations(point)
+        size, blur = map(jnp.sqrt, sums(residual**2, parts.blur**2))
+        return Place(w, mu, Evaluation(spectrum, residual, size, blur))
+
+    def merit(self, place: Place) -> jax.Array:
+        return place.at.size + _MU_WEIGHT * (place.mu - self.least_mu)
+
+    def next_mu(self, place: Place) -> jax.Array:
+        """A quarter of μ, less near the end, and up to a half while the residual lags."""
+        mu, size = place.mu, place.at.size
+        distance = jnp.maximum(mu, size)
+        wanted = mu * jnp.minimum(0.25, 0.4 * distance)
+        lag = size * jnp.minimum(0.3, 0.03 * distance)
+        return jnp.maximum(jnp.minimum(mu / 2, jnp.maximum(wanted, lag)), self.least_mu)
+
+    def predicted(self, place: Place, mu: jax.Array) -> jax.Array:
+        """The residual at another μ, to first order in μ²: away from a kink, s and z follow μ²."""
+        point, parts = self.split(place.w, place.mu, place.at.spectrum)
+        change = jnp.where(place.mu > 0, (mu - place.mu) * (mu / place.mu + 1) / 2, mu)
+        return place.at.residual + self.system.response(point, change * parts.drift)
