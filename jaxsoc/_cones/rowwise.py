@@ -16,7 +16,7 @@ import numpy as np
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import groups, take
 
-_SMALL = 64  # up to this many rows, one product with a matrix of ones beats a sum per group
+_SMALL = 32  # up to this many rows, one product with a matrix of ones is the fastest block sum
 _FEW = 2**14  # up to this many rows times wide blocks, two thin products do
 
 
@@ -51,7 +51,7 @@ def _is_few(cone: Cone) -> bool:
     return cone.size * rows(cone).wide.size <= _FEW
 
 
-def _wide_sums(x: jax.Array, cone: Cone) -> jax.Array:
+def wide_sums(x: jax.Array, cone: Cone) -> jax.Array:
     """Sum the last axis over each wide block, in the order of `rows(cone).wide`."""
     layout = rows(cone)
     if _is_few(cone):
@@ -61,15 +61,6 @@ def _wide_sums(x: jax.Array, cone: Cone) -> jax.Array:
     return jnp.moveaxis(jnp.concatenate(sums), 0, -1)
 
 
-def wide_products(x: jax.Array, matrix: jax.Array, cone: Cone) -> jax.Array:
-    """For each wide block, its part of x times its rows of the matrix."""
-    layout = rows(cone)
-    if not _is_few(cone):
-        return _wide_sums(matrix.T * x[None], cone).T
-    parts = jnp.where(layout.wide[:, None] == layout.head, x[None], 0)
-    return jnp.matmul(parts, matrix, precision="highest")
-
-
 def total(x: jax.Array, cone: Cone) -> jax.Array:
     """Each block's sum along the last axis, on all its rows."""
     layout = rows(cone)
@@ -77,7 +68,7 @@ def total(x: jax.Array, cone: Cone) -> jax.Array:
         return x
     if cone.size <= _SMALL:
         return _times(x, layout.head[:, None] == layout.head)
-    sums = _wide_sums(x, cone)
+    sums = wide_sums(x, cone)
     if _is_few(cone):
         sums = _times(sums, layout.wide[:, None] == layout.head)
     else:

@@ -17,7 +17,7 @@ from jaxsoc._cones.layout import take
 from jaxsoc._cones.rowwise import Operator
 from jaxsoc._linear import dense, host
 from jaxsoc._linear.assembly import Piece, assemble, diagonal_piece, operator_pieces, upper_piece
-from jaxsoc._linear.matrix import Matrix, dot, transpose_times
+from jaxsoc._linear.matrix import Matrix, dot, times, transpose_times
 from jaxsoc._linear.sparse import Sparse
 
 SolvePair = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
@@ -50,8 +50,7 @@ class Saddle(NamedTuple):
     """P and A, both dense or both sparse. Each factorisation takes S = H⁻¹ and ρ."""
 
     P: Matrix | None
-    A: Matrix
-    At: Matrix  # A transposed. With both at hand, no product needs to transpose either
+    At: Matrix  # A transposed, the layout in which A'SA is fastest
     cone: Cone
     bounds: np.ndarray  # the rows of A that add to the diagonal of A'SA alone
 
@@ -59,7 +58,7 @@ class Saddle(NamedTuple):
         return transpose_times(self.At, x)
 
     def times_At(self, z: jax.Array) -> jax.Array:
-        return transpose_times(self.A, z)
+        return times(self.At, z)
 
     def fast(self, S: Operator, rho: jax.Array | float) -> SolvePair:
         """The cheapest factorisation: for dense matrices, Cholesky's of P + ρI + A'SA."""
@@ -67,14 +66,14 @@ class Saddle(NamedTuple):
         if isinstance(At, Sparse):
             return self.stable(S, rho)
         general = np.flatnonzero(~self.bounds)
-        left, right = (At[:, general], self.A[general]) if self.bounds.any() else (At, self.A)
-        reduced = dot(left * take(S.mid, general)[None, :], right)
+        columns = At[:, general] if self.bounds.any() else At
+        reduced = dot(columns * take(S.mid, general)[None, :], columns.T)
         on_diagonal = dot(At * At, S.mid * self.bounds) if self.bounds.any() else 0
         if (heads := rowwise.rows(cone).wide).size:
-            first, along = self.A[heads], rowwise.wide_products(S.axis, self.A, cone)
-            vectors = jnp.concatenate([first - along, first + along])
+            first, along = At[:, heads], rowwise.wide_sums(At * S.axis[None, :], cone)
+            vectors = jnp.concatenate([first - along, first + along], axis=1)
             weights = jnp.concatenate([(S.low - S.mid)[heads], (S.high - S.mid)[heads]]) / 2
-            reduced += dot(vectors.T * weights[None, :], vectors)
+            reduced += dot(vectors * weights[None, :], vectors.T)
         if isinstance(self.P, jax.Array):
             reduced += self.P
         solve = dense.cholesky(

@@ -22,7 +22,9 @@ _FIRST_MU = 0.7
 _OVERSHOOT = 1.5  # how far a step may raise the merit above its least value so far
 _SHRINK = 0.4
 _TRIALS = 14
-_READY = 3.0  # the scaled residual, in units of the tolerance, from which iterates are judged
+# An iterate is judged once it misses by these multiples of the tolerance. One that fails the test
+# holds up its whole chunk, so while steps still gain a digit they go on to the smaller.
+_NEAR, _SAFE = 3.0, 0.3
 _COSTLY_ORDER = 64  # from here on, a dense factorisation costs as much as several solves
 
 
@@ -81,7 +83,7 @@ class NewtonRun(Run):
         mu = jnp.where(warm, jnp.minimum(0.1 * off, 1), _FIRST_MU)
         w, mu = self.task.gauge.opening(self.scaling, point, warm, jnp.where(warm, w, 0), mu)
         place = path.place(w, jnp.maximum(mu, path.least_mu))
-        merit, ready = path.merit(place), place.at.miss <= _READY * self.task.tol
+        merit, ready = path.merit(place), place.at.miss <= _NEAR * self.task.tol
         first = report(merit, mu=place.mu, ready=ready, stop=~jnp.isfinite(merit))
         return NewtonState(w, place.at, merit, jnp.int32(0), first)
 
@@ -91,7 +93,7 @@ class NewtonRun(Run):
         attempts = path.system.attempts(point, parts.s_slope, parts.z_slope, reg, False)
         blank = Move(jnp.full_like(place.w, jnp.nan), path.next_mu(place), jnp.int32(0))
         if self.reuses_factors:
-            close = self.task.tol / 10
+            close = _SAFE * self.task.tol
             return _first_finite(
                 attempts,
                 lambda solve, on: chords(path, solve, place, bound, close, on),
@@ -132,7 +134,7 @@ class NewtonRun(Run):
             step=jnp.where(active, length, old.step),
             mu=place.mu,
             evaluations=old.evaluations + move.evaluations + count,
-            ready=at.miss <= _READY * self.task.tol,
+            ready=at.miss <= jnp.where(at.miss < state.at.miss / 10, _SAFE, _NEAR) * self.task.tol,
             stop=jnp.where(active, (length == 0) | (idle >= self.patience), old.stop),
         )
         return NewtonState(place.w, at, jnp.minimum(state.record, merit), idle, news)

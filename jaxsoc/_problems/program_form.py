@@ -124,9 +124,9 @@ class ProgramSystem(ConicSystem):
         n, columns = data.q.size, scaling.units.free
         first, rows = scaling.weights[:n], scaling.weights[n:]
         P = None if data.P is None else mx.scale(data.P, first, columns)
-        A = mx.scale(data.A, jnp.where(data.closed, rows, 0), columns)
+        At = mx.scale(mx.transposed(data.A), columns, jnp.where(data.closed, rows, 0))
         self.q, self.b, self.cone = first * data.q, rows * data.b, data.cone
-        self.saddle = Saddle(P, A, mx.transposed(A), data.cone, bounds)
+        self.saddle = Saddle(P, At, data.cone, bounds)
 
     def times_P(self, x: jax.Array, transpose: bool = False) -> jax.Array:
         return jnp.zeros_like(x) if self.saddle.P is None else mx.times(self.saddle.P, x)
