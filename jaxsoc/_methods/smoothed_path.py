@@ -49,8 +49,9 @@ class Path(NamedTuple):
         spectrum = rowwise.spectrum(w[self.free :], mu, self.cone)
         point, parts = self.split(w, mu, spectrum)
         residual = self.system.equations(point)
-        size, blur = map(jnp.sqrt, sums(residual**2, parts.blur**2))
-        return Place(w, mu, Evaluation(spectrum, residual, size, blur))
+        by_row, blur = sums(residual[self.free :] ** 2, parts.blur**2)
+        size = jnp.sqrt(jnp.sum(residual[: self.free] ** 2) + by_row)
+        return Place(w, mu, Evaluation(spectrum, residual, size, jnp.sqrt(blur)))
 
     def merit(self, place: Place) -> jax.Array:
         return place.at.size + _MU_WEIGHT * (place.mu - self.least_mu)

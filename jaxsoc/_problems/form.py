@@ -19,6 +19,7 @@ from jaxsoc._linear import dense
 from jaxsoc._linear.reductions import norm
 from jaxsoc._problems.precision import Regularization, precision
 from jaxsoc._problems.status import Status
+from jaxsoc._tracing.chunks import chunk_size
 from jaxsoc._tracing.loops import vary_like
 
 
@@ -185,6 +186,11 @@ class Form(ABC):
     def is_sparse(self) -> bool:
         """Whether the Newton systems are factored on the host."""
         return False
+
+    @property
+    def chunk(self) -> int | None:
+        """How many members to take at once."""
+        return 1 if self.is_sparse else chunk_size(self.order)
 
     def off_edge(self, point: Point) -> Point:
         """The scaled point at which to differentiate the equations, in place of this one."""

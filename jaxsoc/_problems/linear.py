@@ -102,7 +102,8 @@ class LinearSystem(ConicSystem):
     def __init__(self, M: Matrix, q: jax.Array, cone: Cone) -> None:
         self.M, self.q, self.b, self.cone = M, q, jnp.zeros_like(q), cone
         # This only chooses the factorisation, so one irregular probe is test enough.
-        probe = jnp.asarray(np.sin(np.arange(1, q.size + 1) ** 2.0), q.dtype)
+        # Adding 0·q makes it each member's own: XLA would copy a batch of M to share one.
+        probe = np.sin(np.arange(1, q.size + 1) ** 2.0).astype(q.dtype) + 0 * q
         image = mx.times(M, probe)
         skew, size = peaks(image - mx.transpose_times(M, probe), image)
         self.symmetric = skew <= precision(q.dtype).rounding * size

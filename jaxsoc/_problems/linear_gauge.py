@@ -33,9 +33,9 @@ class LinearGauge(Gauge):
     """Scales here are in equilibrated units, where x is divided by d and y multiplied by it."""
 
     def __init__(self, M: Matrix, q: jax.Array, cone: Cone) -> None:
-        self.M, self.q, self.cone, self.sizes = M, q, cone, mx.entrywise(jnp.abs, M)
+        self.M, self.q, self.cone = M, q, cone
         self.constants = precision(q.dtype)
-        self.valid = jnp.isfinite(jnp.sum(0 * mx.times(M, jnp.full_like(q, 1e-6)) + 0 * q))
+        self.valid = jnp.isfinite(jnp.sum(0 * mx.times(M, 0 * q + 1e-6) + 0 * q))
         self.d = _equilibrate(M, cone)
         self.offsets = b = offsets(self.d * q, cone)
         self.length = positive_or(jnp.maximum(b.typical, b.violation / 3), 1)
@@ -45,8 +45,8 @@ class LinearGauge(Gauge):
     def error(self, point: Point) -> jax.Array:
         _, x, y = point
         q, theta = self.q, self.constants.floor
-        Mx = mx.times(self.M, x)
-        residual, terms = Mx + q - y, mx.times(self.sizes, jnp.abs(x)) + jnp.abs(q)
+        Mx, sizes = mx.times(self.M, x), mx.entrywise(jnp.abs, self.M)
+        residual, terms = Mx + q - y, mx.times(sizes, jnp.abs(x)) + jnp.abs(q)
         x_peak, Mx_peak = peaks(x / self.d, Mx)
         scale = jnp.maximum(x_peak, self.floor)
         row = row_size(

@@ -49,18 +49,7 @@ class ProgramData(NamedTuple):
         return self._replace(P=P, q=f(self.q), A=mx.entrywise(f, self.A), b=f(self.b))
 
 
-def _counts(matrix: Matrix) -> jax.Array:
-    """The number of nonzero entries in each row, or NaN if one is not finite."""
-
-    def count(value: jax.Array) -> jax.Array:
-        return jnp.where(jnp.isfinite(value), value != 0, jnp.nan).astype(value.dtype)
-
-    return mx.row_sums(mx.entrywise(count, matrix))
-
-
-def _equilibrate(
-    data: ProgramData, counts: jax.Array, curvature: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Column and row factors that even out the norms of A. A row of zeros gets the factor 0.
 
     One sweep over rows, columns and rows is enough; more let the columns of a large cone drift
@@ -69,6 +58,7 @@ def _equilibrate(
     """
     cone, squares = data.cone, data.entrywise(jnp.square)
     width = rowwise.rows(cone).width.astype(data.q.dtype)
+    counts = mx.row_sums(mx.entrywise(lambda value: (value != 0).astype(value.dtype), data.A))
     votes = (counts > 1) | (width > 1)
 
     def factors(sums: jax.Array) -> jax.Array:
@@ -102,15 +92,14 @@ class ProgramGauge(Gauge):
     """Scales here are in equilibrated units, where x is divided by `columns` and z by `rows`."""
 
     def __init__(self, data: ProgramData, offset: jax.Array) -> None:
-        self.data, self.sizes = data, data.entrywise(jnp.abs)
-        self.constants = precision(data.q.dtype)
+        self.data, self.constants = data, precision(data.q.dtype)
         diagonal = jnp.zeros_like(data.q) if data.P is None else mx.diagonal(data.P)
         curvature = jnp.maximum(diagonal, 0)
-        counts = _counts(data.A)
-        self.columns, rows = _equilibrate(data, counts, curvature)
-        by_column = data.q if data.P is None else data.q + _counts(data.P)
+        self.columns, rows = _equilibrate(data, curvature)
+        # A sum is not finite if any of its terms is not.
+        in_P = data.q if data.P is None else mx.row_sums(data.P)
         checks, (self.cost, self.bend) = tally(
-            [0 * by_column, counts + 0 * data.b],
+            [0 * in_P + 0 * data.q, 0 * mx.row_sums(data.A) + 0 * data.b],
             [self.columns * data.q, curvature * self.columns**2],
         )
         rounding = 1e2 * jnp.finfo(rows.dtype).eps * positive_or(self.bend, 1e-20)
@@ -130,8 +119,13 @@ class ProgramGauge(Gauge):
         self.dual_reach = positive_or(jnp.maximum(self.cost, self.bend * self.floor), 1)
 
         self.rows = positive_or(
-            rows, self.length / positive_or(rowwise.total(self.sizes.b, data.cone), 1)
+            rows, self.length / positive_or(rowwise.total(jnp.abs(data.b), data.cone), 1)
         )
+
+    @property
+    def sizes(self) -> ProgramData:
+        """The data's magnitudes. They are made where they are used, so as to hold no memory."""
+        return self.data.entrywise(jnp.abs)
 
     def _dual_scale(self, length: jax.Array) -> jax.Array:
         return positive_or(jnp.maximum(self.cost, self.bend * length), 1)
@@ -184,10 +178,10 @@ class ProgramGauge(Gauge):
         return _scaling(self.columns * length, rows, length * price)
 
     def fitted(self, hint: Point, trusted: jax.Array) -> Scaling:
-        plain = self.scaling(hint, jnp.asarray(False))
+        plain, sizes = self.scaling(hint, jnp.asarray(False)), self.sizes
         x = jnp.maximum(jnp.abs(hint.free), plain.units.free)
-        s = jnp.sqrt(rowwise.total((self.sizes.times_A(x) + self.sizes.b) ** 2, self.data.cone))
-        gap = positive_or(peak(x * (self.sizes.times_P(x) + self.sizes.q)), 1)
+        s = jnp.sqrt(rowwise.total((sizes.times_A(x) + sizes.b) ** 2, self.data.cone))
+        gap = positive_or(peak(x * (sizes.times_P(x) + sizes.q)), 1)
         own = x, positive_or(s, 1), gap
         return _scaling(*select(trusted, own, (plain.units.free, plain.units.s, plain.gap)))
 

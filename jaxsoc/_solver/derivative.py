@@ -22,7 +22,7 @@ from jaxsoc._problems.form import Attempt, Point, Scaling, jacobian
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.problem import Problem
 from jaxsoc._problems.scales import positive_or
-from jaxsoc._tracing.chunks import chunk_size, in_chunks, rarely
+from jaxsoc._tracing.chunks import in_chunks, rarely
 from jaxsoc._tracing.loops import select, vary_like, when, while_loop
 
 T = TypeVar("T")
@@ -152,8 +152,7 @@ def _attach_jvp(
 
     def solver(transpose: bool) -> Any:
         solve = functools.partial(_solve_tangent, transpose)
-        size = 1 if form.is_sparse else chunk_size(form.order)
-        return lambda _, rhs: in_chunks(solve, size, (problem, site, w), rhs)
+        return lambda _, rhs: in_chunks(solve, form.chunk, (problem, site, w), rhs)
 
     _, rhs = jax.jvp(lambda problem: residual(problem, w), (problem,), (tangents[0],))
     return w, lax.custom_linear_solve(

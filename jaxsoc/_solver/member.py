@@ -18,7 +18,7 @@ from jaxsoc._solver.default import run_method
 from jaxsoc._solver.derivative import Site, attach, borrow, mask, point_at
 from jaxsoc._solver.driver import no_progress, verdict
 from jaxsoc._solver.solution import Solution
-from jaxsoc._tracing.chunks import chunk_size, in_chunks
+from jaxsoc._tracing.chunks import in_chunks
 from jaxsoc._tracing.loops import select, while_loop
 
 _RELAXING_STEPS = 60
@@ -45,8 +45,7 @@ class Inputs(NamedTuple):
 class Found(NamedTuple):
     solution: Solution
     point: Point
-    site: Site
-    w: jax.Array  # the root at which the derivative is taken
+    root: tuple[Site, jax.Array] | None  # where the derivative is taken, and w there
 
 
 def _start(inputs: Inputs) -> Start:
@@ -80,11 +79,28 @@ def _relax(task: Task, kappa: jax.Array, site: Site, w: jax.Array) -> tuple[Site
     return select(wanted & arrived(state), (site._replace(mu=mu), state.w), (site, w))
 
 
+def _task(settings: Settings, inputs: Inputs) -> Task:
+    form = inputs.problem._form()
+    algebra = Algebra(bool(getattr(settings.method, "matrix_free", False)))
+    return Task(form, form.gauge(), inputs.tol, _start(inputs), algebra)
+
+
+def _root(
+    task: Task, kappa: jax.Array | None, point: Point, status: jax.Array
+) -> tuple[Site, jax.Array]:
+    ok = status <= Status.INACCURATE
+    site = Site(task.gauge.scaling(point, ok), jnp.zeros((), task.form.dtype), ok, task.algebra)
+    scaled = site.scaling.from_user(point)
+    w = jnp.concatenate([scaled.free, scaled.s - scaled.z])
+    if kappa is None:
+        return site, w
+    return _relax(task._replace(start=Start(point, ok, ok)), kappa, site, w)
+
+
 @jax.default_matmul_precision("highest")
 def _find(settings: Settings, inputs: Inputs) -> Found:
-    form, limit = inputs.problem._form(), settings.max_iterations
-    algebra = Algebra(bool(getattr(settings.method, "matrix_free", False)))
-    task = Task(form, form.gauge(), inputs.tol, _start(inputs), algebra)
+    task, limit = _task(settings, inputs), settings.max_iterations
+    form = task.form
     progress = no_progress(form, limit if settings.history else None)
     progress = run_method(settings.method, task, progress, limit)
     status, point = verdict(task, progress, limit), progress.point
@@ -96,30 +112,31 @@ def _find(settings: Settings, inputs: Inputs) -> Found:
         residual=progress.error,
         history=progress.history,
     )
+    return Found(solution, point, _root(task, inputs.kappa, point, status))
 
-    ok = status <= Status.INACCURATE
-    site = Site(task.gauge.scaling(point, ok), jnp.zeros((), form.dtype), ok, algebra)
-    scaled = site.scaling.from_user(point)
-    w = jnp.concatenate([scaled.free, scaled.s - scaled.z])
-    if inputs.kappa is not None:
-        site, w = _relax(task._replace(start=Start(point, ok, ok)), inputs.kappa, site, w)
-    return Found(solution, point, site, w)
+
+@jax.default_matmul_precision("highest")
+def _root_anew(settings: Settings, data: tuple[Inputs, Point, jax.Array]) -> tuple[Site, jax.Array]:
+    inputs, point, status = data
+    return _root(_task(settings, inputs), inputs.kappa, point, status)
 
 
 def find(settings: Settings, inputs: Inputs) -> Found:
     """Solve one member. Nothing that this returns has a derivative."""
     inputs = jax.tree.map(lax.stop_gradient, inputs)
-    form = inputs.problem._form()
-    size = 1 if form.is_sparse else chunk_size(form.order)
-    return in_chunks(functools.partial(_find, settings), size, inputs)
+    return in_chunks(functools.partial(_find, settings), inputs.problem._form().chunk, inputs)
 
 
 @jax.default_matmul_precision("highest")
-def rebuild(problem: Problem, found: Found) -> dict[str, jax.Array]:
+def rebuild(settings: Settings, inputs: Inputs, found: Found) -> dict[str, jax.Array]:
     """The solution's fields again, this time as differentiable functions of the problem."""
-    site = found.site
+    problem, root = inputs.problem, found.root
+    if root is None:
+        data = jax.tree.map(lax.stop_gradient, (inputs, found.point, found.solution.status))
+        root = in_chunks(functools.partial(_root_anew, settings), problem._form().chunk, data)
+    site, w = root
     problem = mask(site.ok, problem)
-    w = mask(site.ok, attach(problem, site, found.w))
+    w = mask(site.ok, attach(problem, site, w))
     form, point = problem._form(), point_at(problem, site, w)
     # A smoothed derivative of curved outputs needs their slopes at the smoothed point too.
     point = point if form.curved else borrow(found.point, point)
@@ -133,4 +150,4 @@ def with_derivative(solution: Solution, rebuilt: dict[str, jax.Array]) -> Soluti
 
 def solve_member(settings: Settings, inputs: Inputs) -> Solution:
     found = find(settings, inputs)
-    return with_derivative(found.solution, rebuild(inputs.problem, found))
+    return with_derivative(found.solution, rebuild(settings, inputs, found))

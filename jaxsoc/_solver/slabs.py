@@ -59,13 +59,14 @@ def on_one_device(settings: Settings, mapped: tuple[bool, ...], inputs: Inputs) 
         return find(settings, jax.tree.unflatten(structure, leaves))
 
     # On a CPU `find` takes its own chunks, straight from the inputs.
-    whole = len(leaves[mapped.index(True)]) if on_cpu() else most
-    found = _map_in_slabs(search, mapped, whole, jax.tree.map(lax.stop_gradient, leaves))
+    total = len(leaves[mapped.index(True)])
+    stopped = jax.tree.map(lax.stop_gradient, leaves)
+    found = _map_in_slabs(search, mapped, total if on_cpu() else most, stopped)
 
-    both, shape = jax.tree.flatten((inputs.problem, found))
-    own = len(jax.tree.leaves(inputs.problem))
-    flags = mapped[:own] + (True,) * (len(both) - own)
+    # Between a gradient's two passes, a large batch keeps nothing but its solutions.
+    both, shape = jax.tree.flatten((inputs, found if total <= most else found._replace(root=None)))
+    flags = mapped + (True,) * (len(both) - len(mapped))
     rebuilt = _map_in_slabs(
-        lambda *leaves: rebuild(*jax.tree.unflatten(shape, leaves)), flags, most, both
+        lambda *leaves: rebuild(settings, *jax.tree.unflatten(shape, leaves)), flags, most, both
     )
     return with_derivative(found.solution, rebuilt)
