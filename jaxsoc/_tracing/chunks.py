@@ -17,7 +17,7 @@ from jaxsoc._tracing.loops import vary_like, when
 T = TypeVar("T")
 
 _MOST_MEMBERS = 32
-_MOST_WORK = 2**19  # members × order³
+_MOST_ENTRIES = 10_000  # members × order²
 
 
 def on_cpu() -> bool:
@@ -26,7 +26,8 @@ def on_cpu() -> bool:
 
 def chunk_size(order: int) -> int | None:
     """How many members to take at once if each factors a matrix of this order; None for all."""
-    return max(1, min(_MOST_MEMBERS, _MOST_WORK // max(order, 1) ** 3)) if on_cpu() else None
+    room = max(1, min(_MOST_MEMBERS, _MOST_ENTRIES // max(order, 1) ** 2))
+    return 1 << (room.bit_length() - 1) if on_cpu() else None  # a power of 2 divides most batches
 
 
 def over_members(function: Callable[..., Any], mapped: Sequence[bool]) -> Callable[..., Any]:
