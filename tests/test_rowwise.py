@@ -12,6 +12,7 @@ from jaxsoc._cones import nesterov_todd, rowwise
 from jaxsoc._cones.blockwise import smooth_project
 
 CONES = [js.Cone(2, 3), js.Cone(2, 2, (3, 1, 5, 3, 2)), js.Cone(1, 2, (40, 3, 30, 3))]
+CONES += [js.Cone(1, 2, (2, 3) * 42)]  # the three ways to sum over blocks are all here
 
 
 def matrix(operator, cone):
@@ -53,9 +54,12 @@ def test_nesterov_todd_algebra(cone):
 
     @jax.jit
     def run(s, z, step):
-        W, lam = nesterov_todd.scaling(s, z, cone)
-        back = rowwise.product(s, nesterov_todd.divide(step, s, cone), cone)
-        return lam, W.apply(z, cone), W.apply(lam, cone), back, nesterov_todd.pace(s, step, cone)
+        pair = jax.vmap(lambda side: nesterov_todd.inner(side, cone))(jnp.stack([s, z]))
+        W, lam = nesterov_todd.scaling(pair, cone)
+        back = rowwise.product(lam.size * lam.unit, nesterov_todd.divide(step, lam, cone), cone)
+        lam = rowwise.on_blocks(lam.size * lam.unit, cone)
+        pace = nesterov_todd.pace(nesterov_todd.inner(s, cone), step, cone).max()
+        return lam, W.apply(z, cone), W.apply(lam, cone), back, pace
 
     lam, from_z, to_s, back, pace = run(s, z, step)
     assert_allclose(from_z, lam, atol=1e-12)

@@ -41,8 +41,9 @@ def divide(y: jax.Array, x: Inner, cone: Cone) -> jax.Array:
     return on_blocks(u, cone)
 
 
-def scaling(s: Inner, z: Inner, cone: Cone) -> tuple[Operator, Inner]:
-    """The Nesterov-Todd scaling W, which is 1 on zero rows, and λ = Wz = W⁻¹s."""
+def scaling(pair: Inner, cone: Cone) -> tuple[Operator, Inner]:
+    """For s stacked on z: the Nesterov-Todd scaling W, 1 on zero rows, and λ = Wz = W⁻¹s."""
+    s, z = (Inner(*side) for side in zip(*pair, strict=True))
     apart = tail(s.unit - z.unit, cone)
     overlap, square = totals(cone, s.unit * z.unit, apart**2)
     gamma, distance = jnp.sqrt((1 + jnp.maximum(overlap, 1)) / 2), jnp.sqrt(square)

@@ -128,7 +128,7 @@ class InteriorRun(Run):
         gap = kappa + cost + price + curve
         slope = q + (Px + system.times_P(x, transpose=True)) / tau
         pair = jax.vmap(lambda side: nt.inner(side, cone))(jnp.stack([s, z]))
-        W, lam = nt.scaling(*(nt.Inner(*side) for side in zip(*pair, strict=True)), cone)  # type: ignore[call-arg]
+        W, lam = nt.scaling(pair, cone)
         inverse = W.map(jnp.reciprocal)
         solve = self._factor(W, state.boost, mu * tau**2 / 10, active)
 

@@ -16,7 +16,7 @@ from jaxsoc._problems.function_form import FunctionForm
 from jaxsoc._problems.function_gauge import evened
 from jaxsoc._problems.functions import FunctionProblem, Signature
 from jaxsoc._problems.probes import typical
-from jaxsoc._problems.program_form import open_rows
+from jaxsoc._problems.program_form import open_rows, with_a_row
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +71,8 @@ class ConvexForm(FunctionForm):
     inputs = ("free",)
 
     def __init__(self, problem: ConvexProgram) -> None:
-        A, b, cone = problem.A, problem.b, problem.cone
-        self.rows, n = A.shape
-        if not self.rows:
-            # XLA miscompiles the solver's loops when every cone array is empty.
-            A, b, cone = jnp.zeros((1, n), b.dtype), jnp.full(1, jnp.inf, b.dtype), Cone(nonneg=1)
+        self.rows, n = problem.A.shape
+        A, b, cone = with_a_row(problem.A, problem.b, problem.cone)
         super().__init__(problem, cone, n)
         self.f, self.given = problem._bound("f"), (A, b)
         self.open, self.b = open_rows(b, cone)

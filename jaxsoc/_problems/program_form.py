@@ -35,6 +35,15 @@ def _stays_sparse(P: Matrix | None, A: Matrix) -> bool:
     return not prefers_dense(n + m, stored, (n + general.sum()) * n)
 
 
+def with_a_row(A: Matrix, b: jax.Array, cone: Cone) -> tuple[Matrix, jax.Array, Cone]:
+    """The constraints, or 0x + s = 1 in place of none: XLA miscompiles loops on empty cones."""
+    if cone.size:
+        return A, b, cone
+    shape = 1, A.shape[1]
+    row = Sparse(b, [], [], shape) if isinstance(A, Sparse) else jnp.zeros(shape, b.dtype)
+    return row, jnp.ones(1, b.dtype), Cone(nonneg=1)
+
+
 def open_rows(b: jax.Array, cone: Cone) -> tuple[jax.Array, jax.Array]:
     """The rows of the blocks that an infinite bound leaves unconstrained, and b with e on them."""
     layout = rowwise.rows(cone)
@@ -56,14 +65,7 @@ class ProgramForm(ConicForm):
         maximize: bool,
     ) -> None:
         self.given_rows = cone.size
-        if not cone.size:
-            # XLA miscompiles the solver's loops when every cone array is empty: add 0x + s = 1.
-            A = (
-                Sparse(q[:0], [], [], (1, q.size))
-                if isinstance(A, Sparse)
-                else jnp.zeros_like(q)[None]
-            )
-            b, cone = jnp.ones(1, q.dtype), Cone(nonneg=1)
+        A, b, cone = with_a_row(A, b, cone)
         self.cone, self.free, self.dtype = cone, q.size, q.dtype
         self.offset, self.sign = offset, -1 if maximize else 1
         self.bounds, self.sparse, diagonal = bound_rows(A), _stays_sparse(P, A), _is_diagonal(P)

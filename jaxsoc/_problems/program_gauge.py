@@ -96,6 +96,7 @@ class ProgramGauge(Gauge):
         diagonal = jnp.zeros_like(data.q) if data.P is None else mx.diagonal(data.P)
         curvature = jnp.maximum(diagonal, 0)
         self.columns, rows = _equilibrate(data, curvature)
+        self.per_column = 1 / self.columns  # a division would need a kernel of its own at each use
         # A sum is not finite if any of its terms is not.
         in_P = data.q if data.P is None else mx.row_sums(data.P)
         checks, (self.cost, self.bend) = tally(
@@ -104,7 +105,7 @@ class ProgramGauge(Gauge):
         )
         rounding = 1e2 * jnp.finfo(rows.dtype).eps * positive_or(self.bend, 1e-20)
         self.valid = jnp.isfinite(sum(checks, offset))
-        self.valid &= _is_convex(data, curvature, rounding / self.columns**2)
+        self.valid &= _is_convex(data, curvature, rounding * self.per_column**2)
 
         free_length = positive_or(self.cost / self.bend, 0)  # how far x goes if nothing stops it
         self.offsets = b = offsets(rows * data.b, data.cone)
@@ -121,6 +122,7 @@ class ProgramGauge(Gauge):
         self.rows = positive_or(
             rows, self.length / positive_or(rowwise.total(jnp.abs(data.b), data.cone), 1)
         )
+        self.per_row = 1 / self.rows
 
     @property
     def sizes(self) -> ProgramData:
@@ -140,18 +142,18 @@ class ProgramGauge(Gauge):
         dual_terms = cost_terms + sizes.times_At(jnp.abs(z))
 
         stationary = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(Atz)), sizes.q)
-        x_peak, z_peak, Ax_peak, dual_peak = peaks(x / self.columns, z / self.rows, Ax, stationary)
+        x_peak, z_peak, Ax_peak, dual_peak = peaks(x * self.per_column, z * self.per_row, Ax, stationary)
         x_scale = jnp.maximum(x_peak, theta * self.floor)
         z_scale = self._dual_scale(x_scale)
         primal_size = row_size(
             jnp.maximum(jnp.maximum(Ax_peak, sizes.b), jnp.abs(s)),
-            primal_terms + jnp.clip(self.length, theta * x_scale, x_scale) / self.rows,
-            jnp.maximum(self.primal_reach / self.rows, sizes.b),
+            primal_terms + jnp.clip(self.length, theta * x_scale, x_scale) * self.per_row,
+            jnp.maximum(self.primal_reach * self.per_row, sizes.b),
         )
         dual_size = row_size(
             dual_peak,
-            dual_terms + jnp.maximum(z_scale, theta * z_peak) / self.columns,
-            self.dual_reach / self.columns,
+            dual_terms + jnp.maximum(z_scale, theta * z_peak) * self.per_column,
+            self.dual_reach * self.per_column,
         )
 
         # To first order, the three parts of the gap bound the error in the objective.
@@ -170,11 +172,11 @@ class ProgramGauge(Gauge):
         return worst((primal, primal_size), (dual, dual_size), gap_share(gap, size, terms, costs))
 
     def scaling(self, hint: Point, trusted: jax.Array) -> Scaling:
-        x_peak, z_peak = peaks(hint.free / self.columns, hint.z / self.rows)
+        x_peak, z_peak = peaks(hint.free * self.per_column, hint.z * self.per_row)
         length = jnp.where(trusted, jnp.maximum(x_peak, 1e-3 * self.floor), self.length)
         price = self._dual_scale(length)
         price = jnp.where(trusted, jnp.maximum(price, z_peak), price)
-        rows = self.offsets.widened(length) / self.rows
+        rows = self.offsets.widened(length) * self.per_row
         return _scaling(self.columns * length, rows, length * price)
 
     def fitted(self, hint: Point, trusted: jax.Array) -> Scaling:
@@ -188,9 +190,9 @@ class ProgramGauge(Gauge):
     def proves(self, ray: Point) -> jax.Array:
         data, (x, z, _), tol = self.data, ray, self.constants.tol
         z = jnp.where(data.closed, z, 0)
-        x_peak, z_peak = peaks(x / self.columns, z / self.rows)
+        x_peak, z_peak = peaks(x * self.per_column, z * self.per_row)
         x, z = x / x_peak, z / z_peak
-        Ax, Px, used = data.times_A(x), data.times_P(x), jnp.where(data.b != 0, z / self.rows, 0)
+        Ax, Px, used = data.times_A(x), data.times_P(x), jnp.where(data.b != 0, z * self.per_row, 0)
         (support, weight, spread), (outside,) = tally(
             [-data.b * z, jnp.abs(data.b * z), jnp.abs(used)],
             [self.rows * (Ax + rowwise.project(-Ax, data.cone))],

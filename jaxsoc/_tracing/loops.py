@@ -33,9 +33,32 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+@custom_vmap
+def _spread(flag: jax.Array, leaves: list[Any]) -> list[Any]:
+    """The leaves, each member with its own if each has its own flag.
+
+    `vmap` traces a loop again whenever it finds that a shared part of the carry does not stay so.
+    """
+    return leaves
+
+
+@_spread.def_vmap
+def _spread_members(size: int, mapped: list[Any], flags: jax.Array, leaves: list[Any]) -> Any:
+    if not mapped[0]:
+        return leaves, mapped[1]
+    pairs = zip(leaves, mapped[1], strict=True)
+    return [a if own else lax.broadcast(a, (size,)) for a, own in pairs], [True] * len(leaves)
+
+
+def _first_carry(going: jax.Array, start: T) -> T:
+    leaves, structure = jax.tree.flatten(vary_like(start, start))
+    return jax.tree.unflatten(structure, _spread(going, leaves))
+
+
 def while_loop(proceed: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, where parts of the carry may begin as constants inside a `shard_map`."""
-    return lax.while_loop(proceed, lambda c: vary_like(body(c), start), vary_like(start, start))
+    first = _first_carry(proceed(start), start)
+    return lax.while_loop(proceed, lambda carry: vary_like(body(carry), start), first)
 
 
 @custom_vmap
@@ -67,7 +90,7 @@ def lockstep(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) 
     def proceed(carry: tuple[jax.Array, T]) -> jax.Array:
         return _anyone(going(carry[1])) & (carry[0] < _MOST_TRIPS)
 
-    return lax.while_loop(proceed, trip, (jnp.int32(0), vary_like(start, start)))[1]
+    return lax.while_loop(proceed, trip, (jnp.int32(0), _first_carry(going(start), start)))[1]
 
 
 def rounds(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
