@@ -153,15 +153,18 @@ class Operator(NamedTuple):
         eigenvalues = zip(*(operator[1:] for operator in (self, *others)), strict=True)
         return Operator(self.axis, *(f(*each) for each in eigenvalues))
 
-    def apply(self, y: jax.Array, cone: Cone) -> jax.Array:
+    def apply(self, y: jax.Array, cone: Cone, careful: bool = False) -> jax.Array:
+        """The product with y. If `careful`, a large y leaves no rounding along a null direction."""
         if not rows(cone).wide.size:
             return self.mid * y
         is_tail = rows(cone).tail
         frame = jnp.where(is_tail[None], _SIGNS * self.axis[None], 1)
         down, up = total(frame * y[None], cone) / 2
-        across = self.mid * (y - self.axis * (up - down))
+        across = y - self.axis * (up - down)
+        if careful:
+            across -= self.axis * total(self.axis * across, cone)
         down, up = self.low * down, self.high * up
-        return jnp.where(is_tail, across + self.axis * (up - down), up + down)
+        return jnp.where(is_tail, self.mid * across + self.axis * (up - down), up + down)
 
     def frame(self, cone: Cone) -> tuple[jax.Array, jax.Array]:
         """The eigenvectors (1, −axis) and (1, axis) of every block."""

@@ -84,7 +84,8 @@ def jacobian(
 
     def product(w: jax.Array) -> jax.Array:
         w = vary_like(w, point)
-        return linear(Point(w[:free], -C.apply(w[free:], cone), D.apply(w[free:], cone)))
+        minus_dz, ds = (slope.apply(w[free:], cone, careful=True) for slope in (C, D))
+        return linear(Point(w[:free], -minus_dz, ds))
 
     return product
 
