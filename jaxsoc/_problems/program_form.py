@@ -127,6 +127,7 @@ class ProgramSystem(ConicSystem):
         first, rows = scaling.weights[:n], scaling.weights[n:]
         P = None if data.P is None else mx.scale(data.P, first, columns)
         At = mx.scale(mx.transposed(data.A), columns, jnp.where(data.closed, rows, 0))
+        At = jax.lax.optimization_barrier(At)  # or XLA would keep A in both layouts
         self.q, self.b, self.cone = first * data.q, rows * data.b, data.cone
         self.saddle = Saddle(P, At, data.cone, bounds)
 

@@ -16,7 +16,7 @@ from jaxsoc._solver.restarts import is_lost, newton_then_rescue, scattered
 from jaxsoc._tracing.chunks import rarely
 from jaxsoc._tracing.loops import rounds, select
 
-_FAST_STEPS, _FAST_PATIENCE = 40, 6
+_FAST_STEPS, _FAST_PATIENCE = 40, 9
 _POLISH_STEPS, _POLISH_PATIENCE = 20, 2
 # A point that meets `tol` is polished too, since its x may have only half as many digits.
 _COSMETIC_STEPS, _COSMETIC_LARGE_STEPS, _LARGE_ORDER = 6, 2, 2000

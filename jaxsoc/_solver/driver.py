@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxsoc._linear.reductions import sums
 from jaxsoc._methods.method import Run, Task
+from jaxsoc._problems.conic import ConicForm
 from jaxsoc._problems.form import Form, Point
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.status import Status
@@ -61,6 +62,9 @@ def drive(
     def is_over(state: Any, progress: Progress) -> jax.Array:
         return state.report.stop | (progress.iterations >= limit)
 
+    # A user's functions may hold work that is the same at every step. Affine equations do not.
+    loop = rounds if isinstance(task.form, ConicForm) else lockstep
+
     def stepping(carry: _Carry) -> jax.Array:
         return carry.going & ~carry.due
 
@@ -77,7 +81,7 @@ def drive(
         return _Carry(state, progress, due, carry.going)
 
     def advance_and_judge(carry: _Carry) -> _Carry:
-        state, progress, *_ = lockstep(stepping, advance, carry)
+        state, progress, *_ = loop(stepping, advance, carry)
         point, error = measure(state)
         proof = task.gauge.proves(point) if run.certifies else progress.proof
         proof = jnp.where(error <= task.tol, progress.proof, proof)
