@@ -142,7 +142,9 @@ class ProgramGauge(Gauge):
         dual_terms = cost_terms + sizes.times_At(jnp.abs(z))
 
         stationary = jnp.maximum(jnp.maximum(jnp.abs(Px), jnp.abs(Atz)), sizes.q)
-        x_peak, z_peak, Ax_peak, dual_peak = peaks(x * self.per_column, z * self.per_row, Ax, stationary)
+        x_peak, z_peak, Ax_peak, dual_peak = peaks(
+            x * self.per_column, z * self.per_row, Ax, stationary
+        )
         x_scale = jnp.maximum(x_peak, theta * self.floor)
         z_scale = self._dual_scale(x_scale)
         primal_size = row_size(
