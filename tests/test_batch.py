@@ -1,4 +1,4 @@
-"""`solve_batch`, against the projection on a cone, which a linear problem with M = I computes."""
+"""`solve_batch`, mostly against the projection on a cone: a linear problem with M = I."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsoc as js
+from benchmarks import problems, workloads
 from jaxsoc._solver import slabs
 
 CONE, NEWTON = js.Cone(nonneg=1, soc=(3,)), js.SmoothingNewton()
@@ -38,6 +39,31 @@ def test_slabs_and_chunks_that_do_not_divide_the_batch(monkeypatch):
     )
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
         assert_allclose(a, b, atol=1e-7)
+
+
+def test_a_large_batch_finds_its_smoothed_points_again(monkeypatch):
+    """On a nonnegative row, x = max(v, 0) smooths to (v + sqrt(v² + 4κ))/2."""
+    monkeypatch.setattr(slabs, "_SLAB_ENTRIES", 64 * 16)
+    v, kappa = points(50), 0.1
+    first = jax.grad(
+        lambda v: js.solve_batch(projection(v), NEWTON, smooth_gradient=kappa).x[:, 0].sum()
+    )
+    assert_allclose(
+        jax.jit(first)(v)[:, 0], (1 + v / np.sqrt(v**2 + 4 * kappa))[:, 0] / 2, atol=1e-7
+    )
+
+
+def test_a_member_that_waits_for_its_chunk_keeps_its_own_history():
+    batch = problems.problem(workloads.random_socp(np.random.default_rng(0), 24, 4, 8, (3,)))
+    together = js.solve_batch(batch, NEWTON, history=True, max_iterations=30)
+    assert np.ptp(together.iterations) >= 2
+    for k in range(24):
+        own = jax.tree.map(lambda leaf, k=k: leaf[k] if leaf.ndim else leaf, batch)
+        alone = js.solve(own, NEWTON, history=True, max_iterations=30)
+        assert alone.iterations == together.iterations[k]
+        assert_array_equal(alone.history.evaluations, together.history.evaluations[k])
+        assert_allclose(alone.history.step, together.history.step[k])
+        assert_allclose(alone.x, together.x[k], atol=1e-9)
 
 
 def test_nested_vmap():

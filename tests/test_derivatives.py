@@ -123,3 +123,20 @@ def test_the_derivative_stores_nothing_per_iteration():
         return sum(leaf.size for leaf in jax.tree.leaves(pullback))
 
     assert 0 < stored(10) == stored(10_000)
+
+
+def test_a_large_multiplier_leaves_no_rounding_in_the_derivative():
+    """Minimise t ≥ ‖x − near‖² + ‖x − far‖², written as a cone. Then dx = −dq/4, and dt = 0."""
+    rng = np.random.default_rng(0)
+    near, angle = 3 * rng.normal(size=(16, 2)), rng.uniform(0, 2 * np.pi, 16)
+    far = near + 800 * np.c_[np.cos(angle), np.sin(angle)]
+    A = -np.array([[1, 0, 0], [1, 0, 0], [0, 2, 0], [0, 0, 2], [0, 2, 0], [0, 0, 2.0]])
+    b = np.c_[np.ones(16), -np.ones(16), -2 * near, -2 * far]
+
+    def loss(q):
+        solution = js.solve_batch(js.ConeProgram(None, q, A, b, js.Cone(soc=(6,))))
+        return jnp.sum(solution.x @ np.array([1, -2, 0.5])), solution
+
+    gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(np.tile([1.0, 0, 0], (16, 1)))
+    assert_allclose(solution.check().x[:, 1:], (near + far) / 2, atol=1e-3)
+    assert np.median(np.abs(gradient - np.array([[0, 0.5, -0.125]])).max(axis=1)) <= 2e-7

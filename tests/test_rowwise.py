@@ -15,8 +15,8 @@ CONES = [js.Cone(2, 3), js.Cone(2, 2, (3, 1, 5, 3, 2)), js.Cone(1, 2, (40, 3, 30
 CONES += [js.Cone(1, 2, (2, 3) * 42)]  # the three ways to sum over blocks are all here
 
 
-def matrix(operator, cone):
-    return jax.vmap(lambda y: operator.apply(y, cone))(jnp.eye(cone.size))
+def matrix(operator, cone, careful=False):
+    return jax.vmap(lambda y: operator.apply(y, cone, careful))(jnp.eye(cone.size))
 
 
 @pytest.mark.parametrize("cone", CONES)
@@ -26,7 +26,7 @@ def test_split_matches_autodiff(cone):
         parts = rowwise.split(v, mu, cone)
         slope, drift = jax.jacfwd(smooth_project, (0, 1))(v, mu, cone)
         s = smooth_project(v, mu, cone)
-        ours = parts.s, parts.z, matrix(parts.s_slope, cone), matrix(parts.z_slope, cone)
+        ours = parts.s, parts.z, matrix(parts.s_slope, cone), matrix(parts.z_slope, cone, True)
         return (*ours, parts.drift), (s, s - v, slope, jnp.eye(cone.size) - slope, drift)
 
     rng = np.random.default_rng(0)

@@ -27,7 +27,7 @@ def inner(x: jax.Array, cone: Cone) -> Inner:
     if not rows(cone).wide.size:
         return Inner(x, jnp.ones_like(x), jnp.ones_like(x))
     first, spread = polar(x, cone)
-    size = jnp.sqrt((first - spread) * (first + spread))
+    size = jnp.sqrt(first - spread) * jnp.sqrt(first + spread)
     inverse = 1 / size
     return Inner(size, x * inverse, first * inverse)
 

@@ -68,14 +68,15 @@ def total(x: jax.Array, cone: Cone) -> jax.Array:
         return x
     if cone.size <= _SMALL:
         return _times(x, layout.head[:, None] == layout.head)
-    sums = wide_sums(x, cone)
+    is_wide = np.broadcast_to(layout.width > 1, x.shape)
+    sums = wide_sums(jnp.where(is_wide, x, 0), cone)  # an infinite bound must spoil no block
     if _is_few(cone):
         sums = _times(sums, layout.wide[:, None] == layout.head)
     else:
         place = np.zeros(cone.size, np.int32)
         place[layout.wide] = np.arange(layout.wide.size)
         sums = sums.at[..., place[layout.head]].get(mode="promise_in_bounds")
-    return jnp.where(np.broadcast_to(layout.width > 1, x.shape), sums, x)
+    return jnp.where(is_wide, sums, x)
 
 
 def totals(cone: Cone, *vectors: jax.Array) -> tuple[jax.Array, ...]:

@@ -1,8 +1,7 @@
 """Getting several steps out of one factorisation, for problems large enough that it pays.
 
 After the Newton step, each further one solves with the same factors at the new point, and Broyden's
-update corrects it for the steps before (as in Kelley, Iterative Methods for Linear and Nonlinear
-Equations, 1995, section 7.3).
+update corrects it for the steps before.
 """
 
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from jaxsoc._linear.reductions import sums
 from jaxsoc._methods.smoothed_path import Path, Place
 from jaxsoc._tracing.loops import select, while_loop
 
-_STEPS = 3
+_STEPS = 3  # the update below remembers two
 _GAIN = 0.8  # another step follows only one that cut the merit to this share
 _LEAST_DIVISOR = 0.3
 

@@ -56,6 +56,7 @@ class Run(ABC):
     """A method at work on one task. Its state is a pytree with a field `report`."""
 
     certifies: ClassVar[bool] = False  # whether a diverging iterate may prove infeasibility
+    stays_inside: ClassVar[bool] = False  # whether `point` needs no projection on the cones
     stops_itself: bool = False  # whether to go on, until `stop`, after `tol` is met
 
     @abstractmethod
@@ -70,12 +71,12 @@ class Run(ABC):
         """
 
     def advance(self, state: Any, active: jax.Array) -> Any:
-        """`step` for the members that are active. The others stay as they are."""
+        """`step` for the members that are active. The others stay where they are."""
         return select(active, self.step(state, active), state)
 
     @abstractmethod
     def point(self, state: Any) -> Point:
-        """The iterate in the user's units. The driver projects it on the cones."""
+        """The iterate in the user's units. The driver projects it on the cones, if need be."""
 
 
 @dataclass(frozen=True, kw_only=True)

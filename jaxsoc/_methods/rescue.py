@@ -32,6 +32,8 @@ class RescueState(NamedTuple):
 
 
 class RescueRun(Run):
+    stays_inside = True
+
     def __init__(self, task: Task, proximal: jax.Array) -> None:
         self.task, self.proximal, self.newton = task, proximal, NewtonRun(task, 0)
 
@@ -77,4 +79,4 @@ class RescueRun(Run):
         return RescueState(w, weight, jnp.where(changed, size, state.mark), idle, news)
 
     def point(self, state: RescueState) -> Point:
-        return self.newton.unprojected(state.w)
+        return self.newton.unsmoothed(state.w)

@@ -42,7 +42,7 @@ class NewtonState(NamedTuple):
 
 class _Trial(NamedTuple):
     length: jax.Array
-    at: Evaluation
+    place: Place
     number: jax.Array
     going: jax.Array
 
@@ -61,7 +61,9 @@ def _first_finite(
 
 
 class NewtonRun(Run):
-    """Damped Newton steps on R(w, μ) in both w and μ, while μ falls towards `least_mu`."""
+    """Damped Newton steps on R(w, μ) in both w and μ², while μ falls towards `least_mu`."""
+
+    stays_inside = True
 
     def __init__(
         self, task: Task, patience: jax.Array | int, least_mu: jax.Array | None = None
@@ -111,23 +113,19 @@ class NewtonRun(Run):
         bound = jnp.maximum(_OVERSHOOT * state.record, old.merit)
         move = self._move(state.place, bound, active)
 
-        def moved(length: jax.Array) -> tuple[jax.Array, jax.Array]:
-            w = jnp.where(length > 0, state.w + length * move.direction, state.w)
-            return w, (1 - length) * old.mu + length * move.mu
-
         # A member that has its step evaluates the same point again. One that finds none goes back.
         def attempt(trial: _Trial) -> _Trial:
             shorter = jnp.where(trial.number < _TRIALS, trial.length * _SHRINK, 0)
             length = jnp.where(trial.going & (trial.number > 0), shorter, trial.length)
-            place = path.place(*moved(length))
+            w = jnp.where(length > 0, state.w + length * move.direction, state.w)
+            place = path.place(w, (1 - length) * old.mu + length * move.mu)
             going = trial.going & (length > 0) & ~(path.merit(place) <= bound)
-            return _Trial(length, place.at, trial.number + trial.going, going)
+            return _Trial(length, place, trial.number + trial.going, going)
 
-        first = _Trial(active.astype(bound.dtype), state.at, jnp.int32(0), active)
-        length, at, count, _ = lockstep(lambda trial: trial.going, attempt, first)
+        first = _Trial(active.astype(bound.dtype), state.place, jnp.int32(0), active)
+        length, place, count, _ = lockstep(lambda trial: trial.going, attempt, first)
 
-        place = Place(*moved(length), at)
-        merit = path.merit(place)
+        merit, at = path.merit(place), place.at
         idle = jnp.where(merit < 0.9 * state.record, 0, state.idle + active)
         news = report(
             merit,
@@ -140,15 +138,16 @@ class NewtonRun(Run):
         return NewtonState(place.w, at, jnp.minimum(state.record, merit), idle, news)
 
     def advance(self, state: NewtonState, active: jax.Array) -> NewtonState:
+        """A member that is not active takes a step of length 0, which is cheaper than a mask."""
         return self.step(state, active)
 
-    def unprojected(self, w: jax.Array) -> Point:
-        """At μ = 0, s and z are the projections of v and −v, which the driver makes."""
+    def unsmoothed(self, w: jax.Array) -> Point:
+        """The user's point at μ = 0, where s and z are the projections of v and −v."""
         free, v = w[: self.path.free], w[self.path.free :]
-        return self.scaling.to_user(Point(free, -v, v))
+        return self.scaling.to_user(self.task.form.inside(Point(free, -v, v)))
 
     def point(self, state: NewtonState) -> Point:
-        return self.unprojected(state.w)
+        return self.unsmoothed(state.w)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -61,8 +61,8 @@ def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, ja
     counts = mx.row_sums(mx.entrywise(lambda value: (value != 0).astype(value.dtype), data.A))
     votes = (counts > 1) | (width > 1)
 
-    def factors(sums: jax.Array) -> jax.Array:
-        return positive_or(width / rowwise.total(jnp.where(data.closed, sums, 0), cone), 0)
+    def factors(by_row: jax.Array) -> jax.Array:
+        return positive_or(width / rowwise.total(jnp.where(data.closed, by_row, 0), cone), 0)
 
     from_A = squares.times_At(jnp.where(votes, factors(mx.row_sums(squares.A)), 0))
     in_A, in_P = sums(from_A, curvature)
@@ -184,7 +184,9 @@ class ProgramGauge(Gauge):
     def fitted(self, hint: Point, trusted: jax.Array) -> Scaling:
         plain, sizes = self.scaling(hint, jnp.asarray(False)), self.sizes
         x = jnp.maximum(jnp.abs(hint.free), plain.units.free)
-        s = jnp.sqrt(rowwise.total((sizes.times_A(x) + sizes.b) ** 2, self.data.cone))
+        most = float(jnp.finfo(x.dtype).max / sizes.b.size) ** 0.5 / 2  # whose squares can be added
+        terms = jnp.minimum(sizes.times_A(x) + sizes.b, most)
+        s = jnp.sqrt(rowwise.total(terms**2, self.data.cone))
         gap = positive_or(peak(x * (sizes.times_P(x) + sizes.q)), 1)
         own = x, positive_or(s, 1), gap
         return _scaling(*select(trusted, own, (plain.units.free, plain.units.s, plain.gap)))

@@ -54,7 +54,7 @@ def drive(
     """
 
     def measure(state: Any) -> tuple[Point, jax.Array]:
-        point = task.form.inside(run.point(state))
+        point = run.point(state) if run.stays_inside else task.form.inside(run.point(state))
         error = task.gauge.error(point)
         error += sum(sums(*(0 * part for part in point)))
         return point, jnp.where(jnp.isnan(error), jnp.inf, error)
@@ -94,7 +94,7 @@ def drive(
 
     state = run.init()
     start = _Carry(state, progress, state.report.ready | is_over(state, progress), active)
-    return rounds(lambda carry: carry.going, advance_and_judge, start).progress
+    return loop(lambda carry: carry.going, advance_and_judge, start).progress
 
 
 def verdict(task: Task, progress: Progress, limit: int) -> jax.Array:

@@ -63,7 +63,7 @@ def on_one_device(settings: Settings, mapped: tuple[bool, ...], inputs: Inputs) 
     stopped = jax.tree.map(lax.stop_gradient, leaves)
     found = _map_in_slabs(search, mapped, total if on_cpu() else most, stopped)
 
-    # Between a gradient's two passes, a large batch keeps nothing but its solutions.
+    # Between a gradient's two passes, a large batch keeps its points and finds the rest again.
     both, shape = jax.tree.flatten((inputs, found if total <= most else found._replace(root=None)))
     flags = mapped + (True,) * (len(both) - len(mapped))
     rebuilt = _map_in_slabs(

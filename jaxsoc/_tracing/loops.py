@@ -94,7 +94,7 @@ def lockstep(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) 
 
 
 def rounds(going: Callable[[T], jax.Array], body: Callable[[T], T], start: T) -> T:
-    """`lockstep`, for a loop of too few trips to be worth lifting anything out of."""
+    """`lockstep`, for a loop that holds nothing worth lifting out of it."""
     return unlifted(lockstep(going, body, start))
 
 
