@@ -17,6 +17,7 @@ from jaxsoc._tracing.chunks import rarely
 from jaxsoc._tracing.loops import rounds, select
 
 _FAST_STEPS, _FAST_PATIENCE = 40, 9
+_RESTART_PATIENCE = 6
 _POLISH_STEPS, _POLISH_PATIENCE = 20, 2
 # A point that meets `tol` is polished too, since its x may have only half as many digits.
 _COSMETIC_STEPS, _COSMETIC_LARGE_STEPS, _LARGE_ORDER = 6, 2, 2000
@@ -46,10 +47,11 @@ def _newton_then_interior(
         own = from_best(progress, polishing)
         polish_steps = jnp.where(progress.error <= task.tol, cosmetic, _POLISH_STEPS)
         steps = jnp.where(polishing, polish_steps, fast_steps)
-        patience = jnp.where(polishing & ~scattering, _POLISH_PATIENCE, _FAST_PATIENCE)
+        patience = jnp.where(polishing, _POLISH_PATIENCE, _FAST_PATIENCE)
         if restarts:
             own = own._replace(start=select(scattering, scattered(task, number), own.start))
             steps = jnp.where(scattering, _FAST_STEPS, steps)
+            patience = jnp.where(scattering, _RESTART_PATIENCE, patience)
         stop = jnp.minimum(progress.iterations + steps, limit)
         tried = drive(NewtonRun(own, patience), own, progress, stop, going & (steps > 0))
 
