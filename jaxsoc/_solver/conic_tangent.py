@@ -10,6 +10,7 @@ from jaxsoc._cones.stack import StackSlopes
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.matrix import Kkt, arranged, widened
 from jaxsoc._linear.kkt.plan import Plan
+from jaxsoc._linear.kkt.refinement import Effort, refined
 from jaxsoc._linear.kkt.system import Direction
 from jaxsoc._methods.conic import inner
 from jaxsoc._methods.newton.conic import unknowns_of
@@ -22,7 +23,10 @@ from jaxsoc._solver.conic_batch import chunk_for
 from jaxsoc._tracing.lanes import choose, loop
 from jaxsoc._tracing.members import as_one_member, by_chunks
 
-_REFINEMENTS = 30
+_REFINEMENTS, _PATIENCE = 30, 3
+# A variable that a large weight pins can outweigh the rest of a right-hand side a millionfold. Each
+# further factor of a thousand here costs a solve in float32.
+_DEPTH = 1e-10
 
 
 class _At(NamedTuple):
@@ -49,6 +53,7 @@ def _solved(
 
     # No slack: where large terms cancel, a residual of a few hundred roundings moves x by a tenth.
     enough = tol**2 * square(rhs)
+    effort = Effort(min(tol, _DEPTH), _REFINEMENTS, _PATIENCE)
     factors, stack = system.factor_or_pivot(plan, matrix, slopes), matrix.layout.stack
 
     def solve(pivoting: jax.Array, rhs: jax.Array) -> Direction:
@@ -64,11 +69,9 @@ def _solved(
         number, best, left, pivoted, wanted = state
         pivoting = wanted & jnp.where(number == 2, pivoted, number == 1)
         goal = jnp.where(number == 2, rhs - left, rhs)
-        found = system.refined(
-            matrix, functools.partial(solve, pivoting), goal, weights, tol, _REFINEMENTS, wanted
-        )
-        better = wanted & ((number != 1) | (square(found.residual) < square(left) / 4))
-        best, left = choose(better, (found.direction, found.residual), (best, left))
+        found = refined(matrix, functools.partial(solve, pivoting), goal, weights, effort, wanted)
+        better = wanted & ((number != 1) | (square(found.unmet) < square(left) / 4))
+        best, left = choose(better, (found.direction, found.unmet), (best, left))
         skips = (number == 0) & (matrix.layout.size > system.LARGEST_PIVOTED)
         wanted &= ~(square(left) <= enough) & (number < 2)
         return number + 1 + skips.astype(jnp.int32), best, left, better & pivoting, wanted

@@ -4,8 +4,8 @@ Given the slopes D and C of the cones, a direction (dw, ds) solves
 
     Z dw + (0, ds) = rhs,    with ds = D u and dz = −C u on the cone rows, for some u.
 
-The factors are those of a regularised matrix, so they give a proximal step. `refined` goes on to
-the exact one.
+The factors are those of a regularised matrix, so they give a proximal step. `refinement` goes on
+to the exact one.
 """
 
 from collections.abc import Callable
@@ -21,11 +21,7 @@ from jaxsoc._linear import dense
 from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._linear.kkt.plan import Plan
 from jaxsoc._tracing.chunks import on_cpu
-from jaxsoc._tracing.lanes import branch, choose, loop
-
-# A direction whose image is fewer roundings than this of its own size is taken for a null one.
-_NULL = 16
-_LEAST_GAIN = 0.9  # a correction must cut the squared residual to this share
+from jaxsoc._tracing.lanes import branch, choose
 
 
 class Direction(NamedTuple):
@@ -55,76 +51,6 @@ def direction(matrix: Kkt, slopes: StackSlopes, free: jax.Array, u: jax.Array) -
 def factor(plan: Plan, matrix: Kkt, slopes: StackSlopes, floor: jax.Array) -> Solve:
     solve = plan.factor(floor.size if on_cpu() else None)(matrix, slopes, floor)
     return jax.jit(lambda rhs: direction(matrix, slopes, *solve(rhs)))
-
-
-class Refined(NamedTuple):
-    direction: Direction
-    residual: jax.Array
-
-
-class _Refinement(NamedTuple):
-    best: Direction
-    residual: jax.Array
-    last: Direction
-    last_image: jax.Array  # a unit vector, or zero at first
-    steps: jax.Array
-    going: jax.Array
-
-
-def refined(
-    matrix: Kkt,
-    solve: Solve,
-    rhs: jax.Array,
-    weights: jax.Array,
-    tol: jax.Array | float,
-    steps: jax.Array | int,
-    active: jax.Array,
-) -> Refined:
-    """Solve until the weighted residual is `tol` times the right-hand side, or stops falling.
-
-    The first correction is taken as it is. Each later one is made orthogonal to the last and
-    scaled to minimise the residual (Orthomin), which also removes the few error modes that
-    regularisation makes slow.
-    """
-    free, finfo = matrix.layout.free, jnp.finfo(rhs.dtype)
-    weights = weights**2
-
-    def inner(a: jax.Array, b: jax.Array) -> jax.Array:
-        return (weights[-len(a) :] * a * b).sum(axis=0)
-
-    given = inner(rhs, rhs)
-
-    def combine(a: Direction, factor: jax.Array, b: Direction) -> Direction:
-        return jax.tree.map(lambda a, b: a + factor[None] * b, a, b)
-
-    def improve(state: _Refinement) -> _Refinement:
-        first, step = state.steps == 0, solve(state.residual)
-        change = image(matrix, *step)
-        overlap = inner(change, state.last_image)
-        step, change = (
-            combine(step, -overlap, state.last),
-            change - overlap[None] * state.last_image,
-        )
-        square = jnp.maximum(inner(change, change), finfo.tiny)
-        length = jnp.where(first, 1, inner(state.residual, change) / square)
-        residual = state.residual - length[None] * change
-        before, after = inner(state.residual, state.residual), inner(residual, residual)
-        size = inner(step.w, step.w) + inner(step.s, step.s)
-        real = square > (_NULL * float(finfo.eps)) ** 2 * size
-        taken = state.going & (first | (real & (after < _LEAST_GAIN * before)))
-        kept = jnp.where(first | ~taken, 0, lax.rsqrt(square))[None]
-        return _Refinement(
-            choose(taken, combine(state.best, length, step), state.best),
-            choose(taken, residual, state.residual),
-            jax.tree.map(lambda part: kept * part, step),
-            kept * change,
-            state.steps + 1,
-            taken & (after > tol**2 * given) & (state.steps + 1 < steps),
-        )
-
-    zero = Direction(jnp.zeros_like(rhs), jnp.zeros_like(rhs[free:]))
-    start = _Refinement(zero, rhs, zero, zero.w, jnp.int32(0), active)
-    return Refined(*loop(lambda state: state.going, improve, start)[:2])
 
 
 LARGEST_PIVOTED = 300

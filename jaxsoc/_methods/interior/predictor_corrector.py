@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.matrix import widened
+from jaxsoc._linear.kkt.refinement import Effort, refined
 from jaxsoc._linear.kkt.system import Direction
 from jaxsoc._methods.conic import Job, Outcome, Tally, counted, inner
 from jaxsoc._problems.conic.certificates import certificate
@@ -82,6 +83,7 @@ def _direction(job: Job, options: Options, state: _State) -> _Pass:
     slopes, pairs = stack.scaling(s, w[free:])
     solve = system.factor(job.plan, matrix, slopes, state.floor)
     tol = jnp.minimum(jnp.maximum(mu * tau**2 / 10, precision(w.dtype).rounding), _LOOSEST_SOLVE)
+    effort = Effort(tol, _REFINEMENTS, 0)
 
     def gap_equation() -> tuple[jax.Array, ...]:
         """Its residual, its slope in w, and its slope in −τ once κ is eliminated."""
@@ -108,9 +110,7 @@ def _direction(job: Job, options: Options, state: _State) -> _Pass:
         )
         dw, ds = found = branch(
             options.careful,
-            lambda: system.refined(
-                matrix, solve, goal, jnp.ones_like(w[:, :1]), tol, _REFINEMENTS, state.going
-            )[0],
+            lambda: refined(matrix, solve, goal, jnp.ones_like(w[:, :1]), effort, state.going)[0],
             lambda: solve(goal),
         )
 

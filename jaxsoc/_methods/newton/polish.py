@@ -4,28 +4,24 @@ The pair is then exactly complementary, so the active set is decided, and the ne
 estimates the error in x.
 """
 
-import enum
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._linear.kkt import system
-from jaxsoc._linear.kkt.matrix import widened
 from jaxsoc._methods.conic import Job, Outcome, Tally, counted
 from jaxsoc._methods.newton.conic import Place, place_at, unknowns_of
+from jaxsoc._methods.newton.correction import WISHED, Solves, solves_at
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._problems.conic.stopping import Yardsticks, interior_error, relative
 from jaxsoc._tracing.lanes import choose, loop
 
-_REFINEMENTS, _SOLVE_TOL = 12, 1e-3
-_WISHED = 0.2  # steps that still gain go on to this share of the correction that is allowed
 _GROWTH = 20.0  # of the error in one step. More jumps over kinks, and less creeps up to them
 _BISECTIONS = 12
-_NOISY = 1000  # roundings: a residual below this may be nothing else
+_STRETCH = 4.0  # sizes of the unknowns: how far along a null direction a kink is looked for
+_PAST_KINK = 1e-3  # the error by which such a step is judged. Less is finer than the bisections
+_STRAYED, _WRONG_SET = 2, 3  # times the target: the least errors of such points, which rank them
 _HOPELESS = 1.5  # times the target. The measure varies by about this much among nearby points
-_BEYOND_DOUBT = 1e-3  # of the target. A larger share saves a solve more often, and errs more often
 
 
 class Judged(NamedTuple):
@@ -46,27 +42,6 @@ class _State(NamedTuple):
     tally: Tally
 
 
-class _Goal(enum.IntEnum):
-    """What a member solves for next. Along a null direction x is not unique, so a result that is
-    too large is found `AGAIN`, without the part of its right-hand side that cannot be met."""
-
-    CORRECTION = 0  # with a sample of the rounding
-    CORRECTION_AGAIN = 1
-    NOISE = 2  # how far rounding moves the entry that the correction moves most
-    NOISE_AGAIN = 3
-    STEP = 4
-    NOTHING = 5
-
-
-class _Solves(NamedTuple):
-    first: jax.Array
-    goal: jax.Array
-    rhs: jax.Array
-    step: system.Direction
-    correction: jax.Array  # its magnitudes
-    noise: jax.Array
-
-
 class _Search(NamedTuple):
     place: Place
     residual: jax.Array
@@ -76,66 +51,24 @@ class _Search(NamedTuple):
     going: jax.Array
 
 
-def _directions(job: Job, sticks: Yardsticks, state: _State, pivoting: jax.Array) -> _Solves:
-    """The correction and, if that is too large, the step."""
-    matrix, place, target = job.units.matrix, state.place, job.target
-    factors = system.factor_or_pivot(job.plan, matrix, place.slopes)
-    solve = functools.partial(factors, pivoting & state.going)
-    # Where only rounding is left, its sample may cancel by chance. A correction that is too large
-    # is examined too: it shows the sensitive entry, which one that passes by luck would not.
-    is_noisy = state.residual < _NOISY * float(jnp.finfo(target.dtype).eps)
-
-    def one_solve(solves: _Solves) -> _Solves:
-        goal, wanted = solves.goal, solves.goal < _Goal.NOTHING
-        found = system.refined(
-            matrix, solve, solves.rhs, 1 / sticks.terms, _SOLVE_TOL, _REFINEMENTS, wanted
-        )
-        replaced = solves.first | (goal == _Goal.CORRECTION_AGAIN)
-        dw = found.direction.w
-        moves = abs(dw) + widened(
-            sticks.released(matrix, place.point.w, dw, state.residual), 0, len(dw)
-        )
-        correction = choose(replaced, moves, solves.correction)
-        probed = (goal == _Goal.NOISE) | (goal == _Goal.NOISE_AGAIN)
-        noise = jnp.where(probed, sticks.of_noise(dw), solves.noise)
-
-        missed = sticks.of_correction(correction, _WISHED * sticks.variables) > target
-        error, worst_entry = sticks.worst_entry(correction)
-        doubtful = is_noisy & (error > _BEYOND_DOUBT * target)
-        then = jnp.where(missed & (goal < _Goal.STEP), _Goal.STEP, _Goal.NOTHING).astype(goal.dtype)
-        then = jnp.where(doubtful & (goal < _Goal.NOISE), _Goal.NOISE, then)
-        again = (goal == _Goal.CORRECTION) & missed | (goal == _Goal.NOISE) & (noise > target)
-        rhs = choose(then == _Goal.STEP, -place.residual, worst_entry)
-        return _Solves(
-            jnp.asarray(False),
-            jnp.where(again, goal + 1, then),
-            choose(again, solves.rhs - jnp.where(sticks.is_firm, found.residual, 0), rhs),
-            choose(wanted, found.direction, solves.step),
-            correction,
-            noise,
-        )
-
-    far = state.residual > target
-    goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
-    goal = jnp.where(state.going, goal, _Goal.NOTHING).astype(jnp.int32)
-    rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual))
-    first = _Solves(jnp.asarray(True), goal, rhs, system.Direction(*place.point), rhs, 0 * target)
-    return loop(lambda solves: solves.goal < _Goal.NOTHING, one_solve, first)
-
-
 def _search(
     job: Job,
     sticks: Yardsticks,
     state: _State,
-    step: jax.Array,
+    solves: Solves,
     error: jax.Array,
     active: jax.Array,
 ) -> _Search:
     """Take the whole step or, if that raises the error much, stop just past the kink that does.
 
     With a wrong active set the step runs far along a flat direction. The first row that it
-    crosses is then the one to change sides.
+    crosses is then the one to change sides. Where the residual is too small to drive the step
+    that far, the step is stretched.
     """
+    step = unknowns_of(*solves.step)
+    stretch = jnp.maximum(_STRETCH / relative(step, sticks.terms), 1)
+    step *= jnp.where(solves.stuck, stretch, 1)[None]
+    error = jnp.where(solves.stuck, jnp.maximum(error, _PAST_KINK), error)
 
     def attempt(search: _Search) -> _Search:
         moved = state.place.unknowns + search.length[None] * step
@@ -165,32 +98,37 @@ def polish(
 
     def iterate(state: _State) -> _State:
         place, residual, tally = state.place, state.residual, state.tally
-        solves = _directions(job, sticks, state, pivoting)
+        solves = solves_at(job._replace(active=state.going), sticks, place, residual, pivoting)
         strict, error = (
             jnp.maximum(residual, sticks.of_correction(solves.correction, sizes))
-            for sizes in (_WISHED * sticks.variables, sticks.lenient)
+            for sizes in (WISHED * sticks.variables, sticks.lenient)
         )
         error = jnp.maximum(error, solves.noise)
         # The yardsticks hold only near the point that they were fitted to.
         strayed = relative(place.point.w - start.point.w, sticks.terms) > 0.5
-        error = jnp.where(strayed, jnp.maximum(error, 2 * job.target), error)
+        error = jnp.where(strayed, jnp.maximum(error, _STRAYED * job.target), error)
+        noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
+        idle = jnp.where(strict < state.record / 2, 0, state.idle + 1)
         passed = state.best.error <= job.target
+        wishes = (strict > job.target) & (
+            idle < jnp.where(passed | (error <= job.target), 1, patience)
+        )
+        going = state.going & (wishes | solves.stuck) & jnp.isfinite(strict) & (noise <= too_noisy)
+        going &= tally.iterations < job.stop
+        found = _search(job, sticks, state, solves, strict, going)
+
+        # A kink on the way shows that the active set is wrong. With none, the data are at odds.
+        wrong = going & solves.stuck & (found.length < 1)
+        going &= wrong | (wishes & (~solves.stuck | (residual > job.target)))
+        error = jnp.where(wrong, jnp.maximum(error, _WRONG_SET * job.target), error)
         better = jnp.where(
             passed, (error <= job.target) & (strict < state.record), error < state.best.error
         )
         judged = Judged(place.point, solves.correction, error, residual)
         best = choose(state.going & better, judged, state.best)
-        idle = jnp.where(strict < state.record / 2, 0, state.idle + 1)
-        noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
-        going = state.going & (strict > job.target) & jnp.isfinite(strict) & (noise <= too_noisy)
-        going &= (idle < jnp.where(best.error > job.target, patience, 1)) & (
-            tally.iterations < job.stop
-        )
-
-        found = _search(job, sticks, state, unknowns_of(*solves.step), strict, going)
         news = found.place.size, found.length, 0, found.trials
         tally = counted(job, tally, going, found.place.point, *news)
-        record = jnp.minimum(state.record, strict)
+        record = jnp.where(wrong, jnp.inf, jnp.minimum(state.record, strict))
         return _State(*found[:2], best, record, noise, idle, going, tally)
 
     place, worst = place_at(job, unknowns_of(*start.point)), jnp.full_like(job.target, jnp.inf)

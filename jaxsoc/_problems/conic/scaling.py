@@ -18,6 +18,7 @@ from jaxsoc._problems.scales import positive_or
 _CLUSTER = 1e3  # entries of b this far above the smallest that matters are taken for loose bounds
 _LOOSE = 10.0  # a row is shrunk until its margin at the origin is no more than this
 _GENEROUS = 10.0  # more forgives the rounding of larger neighbours; less reports it
+_ALIKE = 10.0  # with less, one variable that is near zero by chance sets the size of the small ones
 _LONGEST_GUESS = 1e3
 _FAINT = 0.1  # the least sum of a scaled row. More unbalances s and z, and less slows refinement
 _LEAST_SHARE = 1e-2  # of the data's smallest scale, below which no unknown's size falls
@@ -89,7 +90,9 @@ def data_sizes(problem: Conic) -> DataSizes:
     curvature = jnp.maximum(curvature, 0) + 0 * q
 
     inside, outside, _ = layout.stack.project(rhs[free:])
-    violation = jnp.concatenate([b[: free - n], abs(outside)]).max(axis=0)
+    margin = layout.stack.block_max(abs(inside))
+    outside = jnp.where(abs(outside) > noise * margin, abs(outside), 0)  # by more than rounding
+    violation = jnp.concatenate([b[: free - n], outside]).max(axis=0)
     largest = b.max(axis=0)
     counts = b > noise * jnp.minimum(largest, 1)[None]
     least = jnp.maximum(violation, jnp.where(counts, b, largest[None]).min(axis=0))
@@ -115,7 +118,7 @@ def data_sizes(problem: Conic) -> DataSizes:
         _least(price, usual_cost, usual_curvature * least_length),
         largest_length,
         jnp.maximum(price, stiffest * violation),
-        layout.stack.block_max(abs(inside)),
+        margin,
     )
 
 
@@ -160,7 +163,7 @@ def fitted_sizes(problem: Conic, data: DataSizes, w: jax.Array, change: jax.Arra
     matters = _inverse(mean(through(_inverse(terms))))
 
     # The mean of the smaller variables, which a few or even many large ones do not move.
-    is_small = settled[:n] <= 1.01 * geometric_mean(settled[:n])[None]
+    is_small = settled[:n] <= _ALIKE * geometric_mean(settled[:n])[None]
     length = jnp.maximum(geometric_mean(jnp.where(is_small, settled[:n], 0)), least[0])
     most = by_side(problem, length, jnp.maximum(geometric_mean(settled[n:]), data.least_price))
 
@@ -173,7 +176,7 @@ def fitted_sizes(problem: Conic, data: DataSizes, w: jax.Array, change: jax.Arra
     factors = jnp.sqrt(unknowns) / jnp.sqrt(terms)
     faintness = _quotient(_FAINT + 0 * factors, factors * mean(through(factors)))
     factors *= jnp.minimum(jnp.maximum(faintness, 1), float(jnp.finfo(w.dtype).eps) ** -0.5)
-    return Sizes(unknowns, terms, (unknowns + allowance)[:n], factors)
+    return Sizes(unknowns, terms, jnp.maximum(own, unknowns - own + allowance)[:n], factors)
 
 
 def scaled(problem: Conic, sizes: Sizes) -> Scaled:

@@ -1,0 +1,103 @@
+"""The solves of one step of the polish: those that estimate the error in x, and the step itself."""
+
+import enum
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._linear.kkt import system
+from jaxsoc._linear.kkt.matrix import widened
+from jaxsoc._linear.kkt.refinement import Effort, refined
+from jaxsoc._methods.conic import Job
+from jaxsoc._methods.newton.conic import Place
+from jaxsoc._problems.conic.stopping import Yardsticks, relative
+from jaxsoc._tracing.lanes import choose, loop
+
+WISHED = 0.2  # steps that still gain go on to this share of the correction that is allowed
+_EFFORT = Effort(tol=1e-3, steps=20, patience=8)  # less leaves soft directions unseen
+_RESOLUTION = 0.05  # roundings of the residual that the correction may leave unmet
+_NOISY = 1000  # roundings: a residual below this may be nothing else
+_UNMET = 8  # roundings: an active set that leaves more than this unmet is suspect
+_BEYOND_DOUBT = 1e-3  # of the target. A larger share saves a solve more often, and errs more often
+
+
+class _Goal(enum.IntEnum):
+    """What a member solves for next. Along a null direction x is not unique, so a result that is
+    too large is found `AGAIN`, without the part of its right-hand side that cannot be met."""
+
+    CORRECTION = 0  # with a sample of the rounding
+    CORRECTION_AGAIN = 1
+    NOISE = 2  # how far rounding moves the entry that the correction moves most
+    NOISE_AGAIN = 3
+    STEP = 4
+    NOTHING = 5
+
+
+class Solves(NamedTuple):
+    step: system.Direction
+    correction: jax.Array  # its magnitudes
+    noise: jax.Array
+    stuck: jax.Array  # whether no step within this active set meets the residual
+
+
+class _State(NamedTuple):
+    found: Solves
+    first: jax.Array
+    goal: jax.Array
+    rhs: jax.Array
+    soft: jax.Array  # whether the matrix may have a soft direction
+
+
+def solves_at(
+    job: Job, sticks: Yardsticks, place: Place, residual: jax.Array, pivoting: jax.Array
+) -> Solves:
+    """The correction and, if that is too large, the step. `residual` is the relative one."""
+    matrix, target, eps = job.units.matrix, job.target, float(jnp.finfo(residual.dtype).eps)
+    factors = system.factor_or_pivot(job.plan, matrix, place.slopes)
+    solve, far = functools.partial(factors, pivoting & job.active), residual > target
+    # Where only rounding is left, its sample may cancel by chance. A correction that is too large
+    # is examined too: it shows the sensitive entry, which one that passes by luck would not.
+    is_noisy = residual < _NOISY * eps
+
+    def one_solve(state: _State) -> _State:
+        goal, wanted, earlier = state.goal, state.goal < _Goal.NOTHING, state.found
+        tol = jnp.where(goal == _Goal.CORRECTION, _RESOLUTION * eps / (residual + eps), 1)
+        patience = jnp.where(state.soft, _EFFORT.patience, 0)
+        effort = Effort(jnp.minimum(tol, _EFFORT.tol), _EFFORT.steps, patience)
+        solved = refined(matrix, solve, state.rhs, 1 / sticks.terms, effort, wanted)
+        dw = solved.direction.w
+
+        moves = abs(dw) + widened(sticks.released(matrix, place.point.w, dw, residual), 0, len(dw))
+        correction = choose(
+            state.first | (goal == _Goal.CORRECTION_AGAIN), moves, earlier.correction
+        )
+        probed = (goal == _Goal.NOISE) | (goal == _Goal.NOISE_AGAIN)
+        noise = jnp.where(probed, sticks.of_noise(dw), earlier.noise)
+        unmet = relative(solved.unmet, sticks.terms * sticks.gain)
+        stuck = solved.singular & (unmet > jnp.maximum(residual / 2, _UNMET * eps))
+        soft, stuck = choose(state.first, (solved.soft, stuck), (state.soft, earlier.stuck))
+
+        missed = stuck | (sticks.of_correction(correction, WISHED * sticks.variables) > target)
+        error, worst_entry = sticks.worst_entry(correction)
+        doubtful = is_noisy & (error > _BEYOND_DOUBT * target)
+        then = jnp.where(missed & (goal < _Goal.STEP), _Goal.STEP, _Goal.NOTHING).astype(goal.dtype)
+        then = jnp.where(doubtful & (goal < _Goal.NOISE), _Goal.NOISE, then)
+        again = (goal == _Goal.CORRECTION) & missed | (goal == _Goal.NOISE) & (noise > target)
+        again &= ~solved.met
+        rhs = choose(then == _Goal.STEP, -place.residual, worst_entry)
+        return _State(
+            Solves(choose(wanted, solved.direction, earlier.step), correction, noise, stuck),
+            jnp.asarray(False),
+            jnp.where(again, goal + 1, then),
+            choose(again, state.rhs - jnp.where(sticks.is_firm, solved.unmet, 0), rhs),
+            soft,
+        )
+
+    goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
+    goal = jnp.where(job.active, goal, _Goal.NOTHING).astype(jnp.int32)
+    rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual))
+    nothing = Solves(system.Direction(*place.point), rhs, 0 * target, far)
+    first = _State(nothing, jnp.asarray(True), goal, rhs, job.active)
+    return loop(lambda state: state.goal < _Goal.NOTHING, one_solve, first).found
