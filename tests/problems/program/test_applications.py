@@ -27,6 +27,18 @@ def test_a_step_in_float32_exports_for_cuda_with_no_callback_and_no_float64(name
     )
 
 
+def test_a_control_that_is_near_zero_by_chance_is_solved_in_float32():
+    """With four variables, that one would be all that is known of the scale of the small ones."""
+    models = [applications.load("safety_filter", seed) for seed in (42, 45, 46)]
+    solve = jax.jit(CvxpyLayer(models[0].problem, models[0].parameters, [models[0].variable]).solve)
+    for model in models:
+        (single,), solution = solve(*(value.astype(np.float32) for value in model.values))
+        assert solution.solved.all()
+        nearest = np.argsort(np.abs(single).min(axis=1))[:8]
+        exact = canonical.exact(model._replace(values=[v[nearest] for v in model.values]), 8)
+        assert np.abs(single[nearest] - exact).max() <= 1e-4
+
+
 @pytest.mark.parametrize("name", ["power_flow", "trading", "sudoku"])
 @pytest.mark.slow
 def test_a_step_in_float32_has_the_right_answer_and_gradient(name):

@@ -28,16 +28,42 @@ def test_no_verdict_is_false_and_what_is_well_posed_is_solved(kind, dtype, spars
     assert verdicts.failures(kind, dtype, seed=SEED, count=COUNT, sparse=sparse) == []
 
 
+def variants(kind, seed, index, dtype=np.float32):
+    """The outcomes for one case. Scaling its cost makes each member round in another way."""
+    case = kinds.generate(kind, seed, index + 1, dtype)[index]
+    cases = [case.rescaled(cost=c).rounded(dtype) for c in np.linspace(1, 2, COUNT)]
+    return verdicts.check(cases, verdicts.references(cases, dtype), dtype)
+
+
 @pytest.mark.parametrize(
     ("kind", "seed", "index"),
     [("sizes", 7000, 38), ("sizes", 7000, 67), ("sizes", 7001, 1), ("sizes", 7003, 7)],
 )
 def test_a_program_that_rounding_moves_too_far_does_not_pass_by_luck(kind, seed, index):
-    """One sample of the rounding may cancel. Scaling the cost makes each member draw another."""
-    case = kinds.generate(kind, seed, index + 1, np.float32)[index]
-    cases = [case.rescaled(cost=c).rounded(np.float32) for c in np.linspace(1, 2, COUNT)]
-    outcomes = verdicts.check(cases, verdicts.references(cases, np.float32), np.float32)
-    assert [each for each in outcomes if each.fault] == []
+    """One sample of the rounding may cancel."""
+    assert [each for each in variants(kind, seed, index) if each.fault] == []
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "index"),
+    [("snap", 9000, 22), ("polynomial", 9001, 140), ("units", 9002, 54), ("near_kink", 9001, 86)],
+)
+def test_an_error_along_a_soft_direction_is_not_taken_for_freedom(kind, seed, index):
+    assert [each for each in variants(kind, seed, index) if each.fault] == []
+
+
+@pytest.mark.parametrize(
+    ("seed", "index", "dtype"), [(9002, 108, np.float32), (9001, 158, np.float64)]
+)
+def test_a_constraint_that_just_misses_a_vertex_is_inactive_in_the_derivative(seed, index, dtype):
+    outcomes = variants("near_kink", seed, index, dtype)
+    assert all(each.reference.differentiable for each in outcomes)
+    assert [each for each in outcomes if each.fault or each.given_up] == []
+
+
+def test_the_derivative_of_a_pinned_variable_hides_no_other():
+    """A weight of 9e9 holds it at 7e-11, and the direction moves it by 1."""
+    assert [each for each in variants("weights", 9003, 171) if each.fault or each.given_up] == []
 
 
 def test_the_derivative_is_right_where_large_multipliers_cancel():
