@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsoc._cones import blockwise, layout, matrix_block, triangle
-from jaxsoc._cones.blockwise import VectorLike
+from jaxsoc._cones import layout, triangle
+from jaxsoc._cones.algebra import blockwise, matrix_block
+from jaxsoc._cones.algebra.blockwise import VectorLike
 from jaxsoc._cones.cone import Cone
 from jaxsoc._tracing.arrays import as_array
 

@@ -9,8 +9,8 @@ exponential or power blocks.
 import jax
 from jax.typing import ArrayLike
 
-from jaxsoc._cones import blockwise
-from jaxsoc._cones.blockwise import VectorLike
+from jaxsoc._cones.algebra import blockwise
+from jaxsoc._cones.algebra.blockwise import VectorLike
 from jaxsoc._cones.cone import Cone
 
 __all__ = ["chks", "fischer_burmeister", "natural_residual"]

@@ -1,6 +1,7 @@
 """The package's shape: what it exports, and which way its imports point."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -15,16 +16,37 @@ LAYERS = """
 """
 
 
-def test_imports_point_one_way():
-    order, seen = LAYERS.split(), 0
+def imports():
+    """Each file of the package, with each file of the package that it imports."""
     for file in ROOT.rglob("*.py"):
-        layer = file.relative_to(ROOT).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             source = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
-            if layer in order and source[:1] == ["jaxsoc"] and len(source) > 1:
-                assert order.index(source[1]) <= order.index(layer), f"{file} imports {node.module}"
-                seen += 1
-    assert seen
+            for alias in node.names if source[:1] == ["jaxsoc"] else []:
+                place = ROOT.joinpath(*source[1:])
+                options = place / f"{alias.name}.py", place / alias.name / "__init__.py"
+                options += place / "__init__.py", place.with_suffix(".py")
+                target = next(option for option in options if option.exists())
+                yield file.relative_to(ROOT), target.relative_to(ROOT)
+
+
+def test_imports_point_one_way():
+    order = LAYERS.split()
+    layers = {tuple(path.parts[0].removesuffix(".py") for path in pair) for pair in imports()}
+    ranks = [(order.index(a), order.index(b)) for a, b in layers if {a, b} <= set(order)]
+    assert len(ranks) > len(order)
+    assert [(order[a], order[b]) for a, b in ranks if b > a] == []
+
+
+@pytest.mark.parametrize("unit", ["files", "folders"])
+def test_imports_form_no_circle(unit):
+    def node(path):  # a file at the top is a layer of its own
+        return path.parent if unit == "folders" and len(path.parts) > 1 else path
+
+    graph = graphlib.TopologicalSorter()
+    for file, target in imports():
+        if node(file) != node(target):
+            graph.add(node(file), node(target))
+    assert len(list(graph.static_order())) > len(LAYERS.split())  # a circle raises
 
 
 @pytest.mark.parametrize("module", [js, js.extend, js.jordan, js.smoothing, js.models, js.interop])

@@ -17,6 +17,11 @@ Solve = Callable[[jax.Array, bool], jax.Array]
 _COPIES = 4  # a matrix, its scaled copy, its factor and the workspace
 
 
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`a @ b` in full precision, which accelerators do not use by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def _cholesky(matrix: jax.Array) -> jax.Array:
     """The factor in the lower triangle. Clearing the upper one would cost a pass, for nothing."""
 
@@ -142,9 +147,7 @@ def damped_least_squares(matrix: jax.Array, damping: jax.Array | float) -> Solve
     def solve(rhs: jax.Array, transpose: bool) -> jax.Array:
         if transpose:
             half = jax.scipy.linalg.solve_triangular(r, rhs, trans=1)
-            return jnp.matmul(q[:height], half, precision="highest")
-        return jax.scipy.linalg.solve_triangular(
-            r, jnp.matmul(rhs, q[:height], precision="highest")
-        )
+            return dot(q[:height], half)
+        return jax.scipy.linalg.solve_triangular(r, dot(rhs, q[:height]))
 
     return solve

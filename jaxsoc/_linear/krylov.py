@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._linear.dense import Solve
-from jaxsoc._linear.matrix import dot
+from jaxsoc._linear.dense import Solve, dot
 from jaxsoc._linear.reductions import norm
 from jaxsoc._linear.refine import Linear
 from jaxsoc._tracing.loops import select, while_loop

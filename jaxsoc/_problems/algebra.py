@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._cones.rowwise import Operator
+from jaxsoc._cones.rows.rowwise import Operator
 from jaxsoc._linear import krylov
 from jaxsoc._problems.form import Attempt, Form, Point, Scaling, System, jacobian, regularised
 from jaxsoc._problems.precision import Regularization

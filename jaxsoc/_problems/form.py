@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import anycone
 from jaxsoc._cones.cone import Cone
-from jaxsoc._cones.rowwise import Operator
+from jaxsoc._cones.rows import anycone
+from jaxsoc._cones.rows.rowwise import Operator
 from jaxsoc._linear import dense
 from jaxsoc._linear.reductions import norm
 from jaxsoc._problems.precision import Regularization, precision

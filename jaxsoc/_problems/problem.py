@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones.blockwise import check_cone
+from jaxsoc._cones.algebra.blockwise import check_cone
 from jaxsoc._cones.cone import Cone
-from jaxsoc._linear.matrix import Matrix
 from jaxsoc._linear.sparse.matrix import Sparse, is_foreign_sparse
-from jaxsoc._problems.conic.form import ConicForm
+from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._problems.form import Form
 from jaxsoc._tracing.arrays import as_array
 
@@ -73,6 +72,9 @@ class Problem(ABC):
     """The fields that hold arrays, each with one member's rank, or None for any pytree."""
 
     _default_iterations: ClassVar[int] = 500
+
+    _has_separate_rescue: ClassVar[bool] = True
+    """Whether the default method's later stages need code that its first ones do not."""
 
     _may_leave_device = True
 
@@ -138,10 +140,6 @@ class Problem(ABC):
     @abstractmethod
     def _form(self) -> Form:
         """The form of a prepared problem with no batch axes."""
-
-    def _conic_form(self) -> ConicForm | None:
-        """The same for a problem whose equations are affine, in the form of a program."""
-        return None
 
     def _kept_on_device(self) -> Self:
         """The same problem, for a solve that is to make no callback."""

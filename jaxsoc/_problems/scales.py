@@ -6,15 +6,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
+from jaxsoc._cones.rows import rowwise
 from jaxsoc._linear.reductions import peak, peaks, sums
 from jaxsoc._problems.precision import precision
 
-_CLUSTER = 1e3  # entries this far above the smallest that matters are taken for loose bounds
-_MOST_ROUNDING = 3.0
-_MOST_GAP = 30.0
-_LOOSE = 10.0  # a scaled row is shrunk until its margin at the origin is no more than this
+CLUSTER = 1e3  # entries this far above the smallest that matters are taken for loose bounds
+LOOSE = 10.0  # a scaled row is shrunk until its margin at the origin is no more than this
+LONGEST_GUESS = 1e3  # for x, where all of b may be loose bounds. More believes larger ones
+INDEFINITE = 1e-4  # how far below zero an eigenvalue may lie, once P has a unit diagonal
+# The most that rounding may excuse in a row and in the gap, as multiples of the data. More accepts
+# points that have run further off.
+_MOST_ROUNDING, _MOST_GAP = 3.0, 30.0
 
 
 def positive_or(value: jax.Array, fallback: jax.Array | float) -> jax.Array:
@@ -52,7 +55,7 @@ class Offsets(NamedTuple):
 
     def widened(self, unit: jax.Array) -> jax.Array:
         """A unit for each row: this one, or more where a loose bound would swamp the other rows."""
-        return jnp.maximum(self.margin / _LOOSE, unit)
+        return jnp.maximum(self.margin / LOOSE, unit)
 
 
 def offsets(b: jax.Array, cone: Cone) -> Offsets:
@@ -63,7 +66,7 @@ def offsets(b: jax.Array, cone: Cone) -> Offsets:
     largest, violation, tight = peaks(b, jnp.minimum(margin, 0), touching)
     counts = size > noise * jnp.minimum(largest, 1)
     least = jnp.maximum(violation, jnp.min(jnp.where(counts, size, largest)))
-    near = jnp.where(counts & (size <= _CLUSTER * least), size / positive_or(least, 1), 0)
+    near = jnp.where(counts & (size <= CLUSTER * least), size / positive_or(least, 1), 0)
     square, count = sums(near**2, jnp.sign(near))
     return Offsets(
         violation, tight, least * jnp.sqrt(square / jnp.maximum(count, 1)), largest, margin

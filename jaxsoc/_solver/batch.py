@@ -1,6 +1,5 @@
 """Solving a batch."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,6 +10,8 @@ from jaxsoc._problems.problem import Problem
 from jaxsoc._solver.arguments import check_problem, inputs_from, read_init, settings_from
 from jaxsoc._solver.axes import Axes
 from jaxsoc._solver.blocks import dispatch
+from jaxsoc._solver.lazy import lazily
+from jaxsoc._solver.member import Inputs, Settings
 from jaxsoc._solver.placement import run_batch
 from jaxsoc._solver.report import reported
 from jaxsoc._solver.solution import Solution
@@ -63,5 +64,12 @@ def solve_batch(
     marks = jax.tree.leaves(flags)
     marks = [False] * (len(jax.tree.leaves(inputs.problem)) - len(marks)) + marks
     mapped = axes.of_inputs(inputs, marks)
-    run = functools.partial(jit_for(inputs.problem, _compiled, 3), settings, mapped)
+    compiled = jit_for(inputs.problem, _compiled, 3)
+
+    def run(mesh: Mesh | None, inputs: Inputs) -> Solution:
+        def once(settings: Settings, inputs: Inputs) -> Solution:
+            return compiled(settings, mapped, mesh, inputs)
+
+        return lazily(once, settings, inputs) if mesh is None else once(settings, inputs)
+
     return reported(lambda: dispatch(run, inputs, mapped, mesh, progress), history, verbose)

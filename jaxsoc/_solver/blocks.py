@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, get_abstract_mesh
+from jax.sharding import Mesh
 
+from jaxsoc._solver.lazy import is_concrete, is_on_one_device
 from jaxsoc._solver.placement import mesh_for, placed
 from jaxsoc._solver.slabs import member_entries, padded
 from jaxsoc._tracing.chunks import on_cpu
@@ -91,11 +92,6 @@ def _in_blocks(
     return jax.device_put(whole, home) if on_host else whole
 
 
-def is_staging() -> bool:
-    """Whether the caller is inside `jit` or `scan`, where even concrete inputs give tracers."""
-    return isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
-
-
 def dispatch(
     run: Callable[[Mesh | None, Any], Any],
     inputs: Any,
@@ -118,11 +114,10 @@ def dispatch(
         return run(mesh, jax.tree.unflatten(structure, leaves))
 
     total = leaves[mapped.index(True)].shape[0]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or is_staging() or not total:
+    if not is_concrete(leaves) or not total:
         return run_flat(leaves)
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-    devices = set().union(*(leaf.sharding.device_set for leaf in arrays))
-    alone = mesh is None and len(devices) <= 1 and get_abstract_mesh().empty
+    alone = mesh is None and is_on_one_device(leaves)
     size = _block_size(total, member_entries(leaves, mapped)) if alone else total
     if progress and not (alone and on_cpu()):
         size = min(total, max(math.ceil(total / _BAR_STEPS), 2 * jax.device_count()))

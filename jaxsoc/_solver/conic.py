@@ -74,6 +74,11 @@ def _run_stage(
     def every(flag: jax.Array) -> jax.Array:
         return jnp.broadcast_to(flag, active.shape)
 
+    def flag(steps: Steps, name: str) -> Any:
+        """The stage's flag, as a constant if every stage with these steps agrees."""
+        values = {getattr(each, name) for each in stages if each.steps == steps}
+        return np.bool_(*values) if len(values) == 1 else getattr(stage, name)
+
     origin = choose(every(stage.start == Start.GIVEN), request.start, progress.last)
     origin, change = choose(
         every(stage.start == Start.BEST), progress.best[:2], (origin, progress.change)
@@ -106,7 +111,11 @@ def _run_stage(
         return Progress(best, progress.units, last, change, active, proof, end.tally)
 
     def by_interior() -> Progress:
-        options = Options(stage.start == Start.COLD, stage.embedded, stage.careful)
+        options = Options(
+            stage.start == Start.COLD,
+            flag(Steps.INTERIOR, "embedded"),
+            flag(Steps.INTERIOR, "careful"),
+        )
         return followed(*follow_path(job, options, start))
 
     def by_smoothing() -> Progress:
@@ -118,7 +127,9 @@ def _run_stage(
 
     def by_polish() -> Progress:
         sticks = yardsticks(problem, data, sizes, units, request.tol)
-        found, hopeless, count = polish(job, sticks, start, stage.patience, active & stage.careful)
+        found, hopeless, count = polish(
+            job, sticks, start, stage.patience, flag(Steps.POLISH, "careful")
+        )
         found = found._replace(point=units.unscale(found.point), change=found.change * units.units)
         better, fitted = active & (found.error < progress.best.error), Units(units.units, units.gap)
         best, fitted = choose(better, (found, fitted), (progress.best, progress.units))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxsoc._linear.kkt.plan import Plan
 from jaxsoc._methods.conic import Job, Outcome, Tally
 from jaxsoc._methods.newton.conic import smooth
+from jaxsoc._methods.newton.rules import RELAXING_STEPS, relaxed_within
 from jaxsoc._problems.conic import data as conic_data
 from jaxsoc._problems.conic import scaling
 from jaxsoc._problems.conic.data import Conic, Operator, Pair
@@ -22,8 +23,6 @@ from jaxsoc._solver.stages import Stage
 from jaxsoc._tracing.chunks import on_cpu
 from jaxsoc._tracing.lanes import choose
 from jaxsoc._tracing.members import as_one_member, by_chunks
-
-_RELAXING_STEPS = 60
 
 
 class Call(NamedTuple):
@@ -60,11 +59,10 @@ def _relaxed(
     units, best = scaling.scaled(problem, scaling.plain_sizes(problem, data)), progress.best
     wanted &= (kappa > 0) & jnp.isfinite(kappa)
     mu, count = jnp.sqrt(jnp.where(wanted, kappa, 0) / units.gap), progress.tally.iterations
-    # Without an interior, the residual falls only as the point runs off to infinity.
-    close = jnp.minimum(precision(mu.dtype).tol * jnp.maximum(mu, 1), 1e-3 * mu)
-    job = Job(problem.plan, units, wanted, count + _RELAXING_STEPS, close, lambda _: mu)
+    close = relaxed_within(precision(mu.dtype).tol, mu)
+    job = Job(problem.plan, units, wanted, count + RELAXING_STEPS, close, lambda _: mu)
     start = Outcome(units.scale(best.point), best.change, Tally(count, None))
-    end, arrived = smooth(job, start, wanted, jnp.int32(_RELAXING_STEPS), mu)
+    end, arrived = smooth(job, start, wanted, jnp.int32(RELAXING_STEPS), mu)
     relaxed = units.unscale(end.point), Units(units.units, units.gap), mu
     return choose(wanted & arrived, relaxed, (best.point, progress.units, 0 * mu))
 

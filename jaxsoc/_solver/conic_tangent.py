@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones.stack import StackSlopes
+from jaxsoc._cones.kinds.stack import StackSlopes
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.matrix import Kkt, arranged, widened
 from jaxsoc._linear.kkt.plan import Plan

@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsoc._cones.blockwise import smooth_project
+from jaxsoc._cones.algebra.blockwise import smooth_project
 from jaxsoc._linear.dense import Solve
 from jaxsoc._linear.krylov import adjoint_of
 from jaxsoc._linear.reductions import norm, peak
 from jaxsoc._linear.refine import Linear, Refined, refine
 from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.conic.form import ConicForm
+from jaxsoc._problems.conic.problem import conic_form
 from jaxsoc._problems.form import Attempt, Form, Point, Scaling, jacobian
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.problem import Problem
@@ -50,7 +51,7 @@ class Site(NamedTuple):
 
 def form_at(problem: Problem, site: Site) -> Form:
     """The form in which the derivative is taken: the conic one, wherever it is factored."""
-    return (None if site.algebra.matrix_free else problem._conic_form()) or problem._form()
+    return (None if site.algebra.matrix_free else conic_form(problem)) or problem._form()
 
 
 def mask(ok: jax.Array, tree: T) -> T:
@@ -142,7 +143,7 @@ def _solve_tangent(
 def _solve_conic_tangent(
     transpose: bool, problem: Problem, site: Site, w: jax.Array, rhs: jax.Array
 ) -> jax.Array:
-    form, mu = problem._conic_form(), site.mu if site.algebra.smoothed else None
+    form, mu = conic_form(problem), site.mu if site.algebra.smoothed else None
     assert form is not None
     return solve_tangent(form, site.scaling, mu, site.ok, w, rhs, transpose)
 

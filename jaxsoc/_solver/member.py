@@ -10,9 +10,11 @@ from jax import lax
 
 from jaxsoc._cones.layout import has_later_blocks
 from jaxsoc._methods.method import Method, Start, Task
+from jaxsoc._methods.newton.rules import RELAXING_STEPS, relaxed_within
 from jaxsoc._methods.newton.smoothing import NewtonRun, NewtonState, SmoothingNewton
 from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.conic.form import ConicForm
+from jaxsoc._problems.conic.problem import conic_form
 from jaxsoc._problems.form import Form, Point
 from jaxsoc._problems.function.equations import FunctionForm
 from jaxsoc._problems.problem import Problem
@@ -26,8 +28,6 @@ from jaxsoc._solver.stages import serves, stages_for
 from jaxsoc._tracing.chunks import in_chunks
 from jaxsoc._tracing.loops import select, while_loop
 
-_RELAXING_STEPS = 60
-
 
 class Settings(NamedTuple):
     """The static part of a call."""
@@ -36,6 +36,7 @@ class Settings(NamedTuple):
     max_iterations: int
     history: bool
     on_device: bool
+    rescue: bool = True  # whether the default method goes on after its first stages
 
 
 class Inputs(NamedTuple):
@@ -65,21 +66,19 @@ def _start(form: Form, inputs: Inputs) -> Start:
 
 def _relax(task: Task, kappa: jax.Array, site: Site, w: jax.Array) -> tuple[Site, jax.Array]:
     """Move the site to where s∘z = κe, if there is such a point."""
-    run = NewtonRun(task, _RELAXING_STEPS, jnp.sqrt(kappa))
+    run = NewtonRun(task, RELAXING_STEPS, jnp.sqrt(kappa))
     mu = jnp.asarray(run.path.least_mu)
     wanted = site.ok & (kappa > 0) & jnp.isfinite(kappa)
 
     def arrived(state: NewtonState) -> jax.Array:
-        # Without an interior, the residual falls only as the point runs off to infinity.
-        close = jnp.minimum(task.form.default_tol * jnp.maximum(mu, 1), 1e-3 * mu)
-        return state.report.merit <= close
+        return state.report.merit <= relaxed_within(task.form.default_tol, mu)
 
     def step(
         carry: tuple[NewtonState, jax.Array, jax.Array],
     ) -> tuple[NewtonState, jax.Array, jax.Array]:
         state, count, going = carry
         state = run.step(state, going)
-        return state, count + 1, ~arrived(state) & ~state.report.stop & (count < _RELAXING_STEPS)
+        return state, count + 1, ~arrived(state) & ~state.report.stop & (count < RELAXING_STEPS)
 
     state = while_loop(lambda carry: carry[2], step, (run.init(), jnp.int32(0), wanted))[0]
     return select(wanted & arrived(state), (site._replace(mu=mu), state.w), (site, w))
@@ -108,7 +107,7 @@ def _find(settings: Settings, inputs: Inputs) -> Found:
     task, limit = _task(settings, inputs), settings.max_iterations
     form = task.form
     progress = no_progress(form, limit if settings.history else None)
-    progress = run_method(settings.method, task, progress, limit)
+    progress = run_method(settings.method, task, progress, limit, settings.rescue)
     status, point = verdict(task, progress, limit), progress.point
     solution = _solution(form, point, status, progress.iterations, progress.error, progress.history)
     if conic := _factored_conic(settings, inputs):
@@ -133,7 +132,7 @@ def _solution(
 
 
 def _factored_conic(settings: Settings, inputs: Inputs) -> ConicForm | None:
-    return None if getattr(settings.method, "matrix_free", False) else inputs.problem._conic_form()
+    return None if getattr(settings.method, "matrix_free", False) else conic_form(inputs.problem)
 
 
 def _conic_root(root: Root, ok: jax.Array, inputs: Inputs) -> tuple[Site, jax.Array]:
@@ -146,7 +145,11 @@ def _conic_root(root: Root, ok: jax.Array, inputs: Inputs) -> tuple[Site, jax.Ar
 @jax.default_matmul_precision("highest")
 def _find_conic(settings: Settings, form: ConicForm, inputs: Inputs) -> Found:
     stages = stages_for(
-        settings.method, form.plan.pattern is not None, form.symmetric, bool(inputs.init)
+        settings.method,
+        form.plan.pattern is not None,
+        form.symmetric,
+        bool(inputs.init),
+        settings.rescue,
     )
     call = *_start(form, inputs)[:2], inputs.tol, inputs.kappa
     result = solve_conic(form, stages, settings.max_iterations, settings.history, *call)
@@ -168,7 +171,7 @@ def _check_blocks(method: Method | None, problem: Problem) -> None:
         method is None or isinstance(method, SmoothingNewton)
     )
     if has_later_blocks(form.cone) and not (
-        by_functions or (serves(method) and problem._conic_form())
+        by_functions or (serves(method) and conic_form(problem))
     ):
         raise TypeError(
             f"{method} takes no semidefinite, exponential or power blocks in a "
@@ -187,7 +190,7 @@ def find(settings: Settings, inputs: Inputs) -> Found:
     """Solve one member. Nothing that this returns has a derivative."""
     _check_blocks(settings.method, inputs.problem)
     inputs = jax.tree.map(lax.stop_gradient, _placed(settings, inputs))
-    if serves(settings.method) and (form := inputs.problem._conic_form()):
+    if serves(settings.method) and (form := conic_form(inputs.problem)):
         return _find_conic(settings, form, inputs)
     return in_chunks(functools.partial(_find, settings), inputs.problem._form().chunk, inputs)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones import anycone
+from jaxsoc._cones.rows import anycone
 from jaxsoc._methods.method import Start, Task
 from jaxsoc._methods.newton.barrier import BarrierRun
 from jaxsoc._methods.newton.rescue import RescueRun
@@ -61,6 +61,16 @@ def _barrier(task: Task, progress: Progress, limit: int, needed: jax.Array) -> P
     return drive(BarrierRun(own, form), own, progress, stop, needed)
 
 
+def _newton(task: Task, progress: Progress, limit: int, active: jax.Array) -> Progress:
+    stop = jnp.minimum(progress.iterations + _NEWTON_STEPS, limit)
+    return drive(NewtonRun(task, _NEWTON_PATIENCE), task, progress, stop, active)
+
+
+def newton_alone(task: Task, progress: Progress, limit: int) -> Progress:
+    """The first stage of `newton_then_rescue`."""
+    return _newton(task, progress, limit, task.criteria.valid)
+
+
 def newton_then_rescue(task: Task, progress: Progress, limit: int) -> Progress:
     """Rounds of Newton steps, each followed if need be by a rescue from the same point.
 
@@ -77,8 +87,7 @@ def newton_then_rescue(task: Task, progress: Progress, limit: int) -> Progress:
         own = task._replace(start=select(number == 0, task.start, start))
         used = jnp.where(resume, progress.residual, used)
 
-        stop = jnp.minimum(progress.iterations + _NEWTON_STEPS, limit)
-        smoothed = drive(NewtonRun(own, _NEWTON_PATIENCE), own, progress, stop, going)
+        smoothed = _newton(own, progress, limit, going)
         unsolved = (
             going & (number == 0) & (smoothed.error > task.tol) & (smoothed.iterations < limit)
         )

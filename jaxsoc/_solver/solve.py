@@ -15,6 +15,7 @@ from jaxsoc._solver.arguments import (
     read_init,
     settings_from,
 )
+from jaxsoc._solver.lazy import lazily
 from jaxsoc._solver.member import solve_member
 from jaxsoc._solver.report import reported
 from jaxsoc._solver.solution import Solution
@@ -67,7 +68,7 @@ def solve(
         )
     inputs = inputs_from(problem, problem, variables, usable, tol, smooth_gradient)
     run = jit_for(inputs.problem, _compiled, 1)
-    return reported(lambda: run(settings, inputs), history, verbose)
+    return reported(lambda: lazily(run, settings, inputs), history, verbose)
 
 
 def cold_start(problem: Problem) -> Solution:

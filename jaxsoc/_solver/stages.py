@@ -27,8 +27,8 @@ class Start(enum.IntEnum):
 class When(enum.IntEnum):
     UNSOLVED = 0
     WARM = 1  # and the user gave a start
-    CLOSE = 3  # and the best point has a small residual
     LOST = 2  # and the best point is far from a solution
+    CLOSE = 3  # and the best point has a small residual
 
 
 class Stage(NamedTuple):
@@ -81,7 +81,7 @@ def serves(method: Method | None) -> bool:
 
 
 def stages_for(
-    method: Method | None, sparse: bool, monotone: bool, warm: bool
+    method: Method | None, sparse: bool, monotone: bool, warm: bool, rescue: bool
 ) -> tuple[Stage, ...]:
     """Smoothing Newton needs the fewest solves on dense data, and the interior point on sparse."""
     if isinstance(method, SmoothingNewton):
@@ -90,5 +90,5 @@ def stages_for(
     if isinstance(method, InteriorPoint):
         judge = Stage(POLISH, LAST, 0)
         return tuple(s if method.polish or s.steps != POLISH else judge for s in _RESCUE)
-    first = (_WARM_NEWTON * warm + _INTERIOR) if sparse else _NEWTON + _INTERIOR
-    return first + _RESCUE + _RESTARTS * (not monotone)
+    first = (_WARM_NEWTON * warm + _INTERIOR) if sparse else _NEWTON
+    return first + (_INTERIOR * (not sparse) + _RESCUE + _RESTARTS * (not monotone)) * rescue

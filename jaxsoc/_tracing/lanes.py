@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxsoc._tracing.loops import unlifted, vary_like
 
 T = TypeVar("T")
+Flag = jax.Array | np.bool_  # one for all members, traced or known
 
 _MOST_TRIPS = 2**31 - 1
 
@@ -76,5 +78,8 @@ def switch(index: jax.Array, *branches: Callable[[], T]) -> T:
     return unpackers[0](result)
 
 
-def branch(condition: jax.Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
+def branch(condition: Flag, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """A condition that is known while tracing leaves the other side out of the program."""
+    if isinstance(condition, np.bool_):
+        return yes() if condition else no()
     return switch(condition.astype(jnp.int32), no, yes)

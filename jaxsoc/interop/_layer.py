@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsoc._problems.problem import default_float, float_type, in_precision
 from jaxsoc._problems.status import Status
-from jaxsoc._solver.blocks import is_staging
+from jaxsoc._solver.lazy import is_staging
 from jaxsoc._solver.solution import Solution, is_readable
 from jaxsoc._tracing.arrays import as_array, check_flag
 from jaxsoc.interop import _options

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones.cone import Cone, whole_number
-from jaxsoc._linear import matrix as mx
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.matrix import Sparse
 from jaxsoc._problems.function.convex import ConvexProgram
 from jaxsoc._problems.problem import as_matrix, default_float, float_type

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxsoc import Cone
-from jaxsoc._cones import blockwise, layout, matrix_block
+from jaxsoc._cones import layout
+from jaxsoc._cones.algebra import blockwise, matrix_block
 
 MIXED = Cone(zero=2, nonneg=1, soc=(3, 2, 1, 3))
 EVERY = Cone(1, 1, (2,), psd=(3, 1), exp=2, power=(0.25, 2 / 3))

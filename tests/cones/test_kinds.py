@@ -10,7 +10,7 @@ from cone_samples import KINDS, barrier, complementary, contains, exponents, har
 from numpy.testing import assert_allclose
 
 from jaxsoc import Cone
-from jaxsoc._cones import block
+from jaxsoc._cones.algebra import block
 from jaxsoc._cones.kinds.catalogue import groups_of
 from jaxsoc._cones.kinds.nonsymmetric import Nonsymmetric
 from jaxsoc._cones.kinds.second_order import SecondOrder

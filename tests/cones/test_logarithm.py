@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal, assert_array_max_ulp
 
-from jaxsoc._cones.logarithm import log, log1p
+from jaxsoc._cones.numerics.logarithm import log, log1p
 
 ROUNDINGS = 4 * np.finfo(float).eps
 

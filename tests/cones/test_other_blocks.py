@@ -8,7 +8,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from jaxsoc import Cone, jordan, smoothing
-from jaxsoc._cones.blockwise import smooth_project
+from jaxsoc._cones.algebra.blockwise import smooth_project
 
 CONE = Cone(psd=(4,))
 EVERY = Cone(1, 1, (2,), psd=(2,), exp=5, power=(0.3, 0.3, 0.5, 0.8))

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsoc as js
-from jaxsoc._cones import rowwise
-from jaxsoc._cones.blockwise import smooth_project
+from jaxsoc._cones.algebra.blockwise import smooth_project
+from jaxsoc._cones.rows import rowwise
 
 CONES = [js.Cone(2, 3), js.Cone(2, 2, (3, 1, 5, 3, 2)), js.Cone(1, 2, (40, 3, 30, 3))]
 CONES += [js.Cone(1, 2, (2, 3) * 42)]  # the three ways to sum over blocks are all here

@@ -22,7 +22,7 @@ from test_jordan import (
 )
 
 from jaxsoc import Cone, jordan, smoothing
-from jaxsoc._cones.blockwise import smooth_project
+from jaxsoc._cones.algebra.blockwise import smooth_project
 
 both = pytest.mark.parametrize("name", ["fischer_burmeister", "chks"])
 

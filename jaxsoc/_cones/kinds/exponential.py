@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones.autodiff import factors, inverse, log
 from jaxsoc._cones.kinds.nonsymmetric import ROOT_3, Basis, Flat, Nonsymmetric, Smoothed, boundary
-from jaxsoc._cones.logarithm import log1p
-from jaxsoc._cones.small import settled, stack
+from jaxsoc._cones.numerics.autodiff import factors, inverse, log
+from jaxsoc._cones.numerics.logarithm import log1p
+from jaxsoc._cones.numerics.small import settled, stack
 
 _ROOT_6 = math.sqrt(6)
 _CENTER = (-0.8278383990656786, 0.8051020015847954, 1.290927709856958)

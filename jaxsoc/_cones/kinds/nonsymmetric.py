@@ -15,11 +15,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import eigen3
-from jaxsoc._cones.autodiff import log
 from jaxsoc._cones.kinds.base import Kind, Slopes, Split
-from jaxsoc._cones.roots import find_root
-from jaxsoc._cones.small import (
+from jaxsoc._cones.numerics import eigen3
+from jaxsoc._cones.numerics.autodiff import log
+from jaxsoc._cones.numerics.roots import find_root
+from jaxsoc._cones.numerics.small import (
     add_up,
     dot,
     for_each,

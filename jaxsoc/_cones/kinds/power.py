@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones.autodiff import factors, inverse, log, sqrt
 from jaxsoc._cones.kinds.nonsymmetric import ROOT_3, Basis, Flat, Nonsymmetric, Smoothed, boundary
-from jaxsoc._cones.logarithm import log1p
-from jaxsoc._cones.small import stack
+from jaxsoc._cones.numerics.autodiff import factors, inverse, log, sqrt
+from jaxsoc._cones.numerics.logarithm import log1p
+from jaxsoc._cones.numerics.small import stack
 
 
 class _Place(NamedTuple):

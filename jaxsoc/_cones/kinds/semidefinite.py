@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones import decompositions, triangle
+from jaxsoc._cones import triangle
 from jaxsoc._cones.kinds.base import Kind, Slopes, Split, parts
 from jaxsoc._cones.layout import take
-from jaxsoc._cones.small import (
+from jaxsoc._cones.numerics import decompositions
+from jaxsoc._cones.numerics.small import (
     diagonal,
     eye,
     for_each,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones.stack import Stack, StackSlopes
+from jaxsoc._cones.kinds.stack import Stack, StackSlopes
 from jaxsoc._linear.kkt.layout import Entries, Layout
 from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._linear.kkt.reduced import Solve, first, folded, inverses, second

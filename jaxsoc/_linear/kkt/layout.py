@@ -18,7 +18,7 @@ import numpy as np
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.kinds.catalogue import Group, groups_of
 from jaxsoc._cones.kinds.nonnegative import Nonnegative
-from jaxsoc._cones.stack import Stack
+from jaxsoc._cones.kinds.stack import Stack
 from jaxsoc._linear.sparse.matrix import Pattern
 from jaxsoc._linear.sparse.sums import Sums, pairs_within
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.kkt.layout import Layout
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.matrix import Sparse
 from jaxsoc._linear.sparse.sums import gather
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._cones.stack import StackSlopes
+from jaxsoc._cones.kinds.stack import StackSlopes
 from jaxsoc._linear.kkt import augmented, reduced
 from jaxsoc._linear.kkt.layout import Layout
 from jaxsoc._linear.kkt.matrix import Kkt

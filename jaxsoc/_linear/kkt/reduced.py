@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones.kinds.base import Slopes
-from jaxsoc._cones.stack import Stack, StackSlopes
+from jaxsoc._cones.kinds.stack import Stack, StackSlopes
 from jaxsoc._linear import dense
 from jaxsoc._linear.kkt.layout import Layout
 from jaxsoc._linear.kkt.matrix import Kkt, dense_times, widened
-from jaxsoc._linear.matrix import dot
+from jaxsoc._linear.sparse.or_dense import dot
 
 Solve = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 """From a right-hand side to the step of the free unknowns, and u."""

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsoc._cones.stack import StackSlopes
+from jaxsoc._cones.kinds.stack import StackSlopes
 from jaxsoc._linear import dense
 from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._linear.kkt.plan import Plan
@@ -85,12 +85,12 @@ def pivoted(matrix: Kkt, slopes: StackSlopes, wanted: jax.Array, rhs: jax.Array)
 
 
 def factor_or_pivot(
-    plan: Plan, matrix: Kkt, slopes: StackSlopes
+    plan: Plan, matrix: Kkt, slopes: StackSlopes, may_pivot: bool = True
 ) -> Callable[[jax.Array, jax.Array], Direction]:
     """A solve that also takes the members that are to pivot, which they do if it is affordable."""
     floor = jnp.full_like(slopes[0].s[0, 0], pivot_floor(matrix.values.dtype))
     solve = factor(plan, matrix, slopes, floor)
-    if matrix.layout.size > LARGEST_PIVOTED:
+    if not may_pivot or matrix.layout.size > LARGEST_PIVOTED:
         return lambda wanted, rhs: solve(rhs)
 
     def either(wanted: jax.Array, rhs: jax.Array) -> Direction:

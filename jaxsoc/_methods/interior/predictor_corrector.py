@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.matrix import widened
@@ -23,7 +24,7 @@ from jaxsoc._problems.conic.certificates import certificate
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.status import Status
-from jaxsoc._tracing.lanes import branch, choose, loop
+from jaxsoc._tracing.lanes import Flag, branch, choose, loop
 
 _TO_BOUNDARY, _CAUTION = 0.99, 0.15
 _TRUSTED_STEPS = 4.0  # the second-order term of a predictor longer than this many steps is damped
@@ -46,8 +47,8 @@ class Iterate(NamedTuple):
 
 class Options(NamedTuple):
     cold: jax.Array
-    embedded: jax.Array
-    careful: jax.Array  # whether to refine each solve
+    embedded: Flag
+    careful: Flag  # whether to refine each solve
 
 
 class _State(NamedTuple):
@@ -71,7 +72,7 @@ class _Pass(NamedTuple):
     inverse_length: jax.Array
 
 
-def _mu(job: Job, at: Iterate, embedded: jax.Array) -> jax.Array:
+def _mu(job: Job, at: Iterate, embedded: Flag) -> jax.Array:
     degree = job.plan.layout.stack.degree + embedded.astype(at.s.dtype)
     return (inner(at.s, at.w[-len(at.s) :]) + at.tau * at.kappa) / degree
 
@@ -135,7 +136,7 @@ def _direction(job: Job, options: Options, state: _State) -> _Pass:
         inverse = jnp.maximum(stack.inverse_step(pairs, step.s, step.w[free:]), of_scalars)
         return _Pass(done.number + 1, response, step, inverse)
 
-    first = _Pass(1 - options.embedded.astype(jnp.int32), Direction(w, s), state.at, tau)
+    first = _Pass(1 - jnp.int32(options.embedded), Direction(w, s), state.at, tau)
     return loop(lambda done: done.number < 3, one_solve, first)
 
 
@@ -166,9 +167,10 @@ def _step(job: Job, options: Options, state: _State) -> _State:
         found = state.going & (new.tau < new.kappa) & (proof != Status.STALLED)
         return choose(found, (proof, ray), (state.proof, new.w))
 
-    proof, w = branch(
-        (state.going & (new.tau < new.kappa)).any(), certified, lambda: (state.proof, new.w)
+    runs_off = (
+        np.False_ if options.embedded is np.False_ else (state.going & (new.tau < new.kappa)).any()
     )
+    proof, w = branch(runs_off, certified, lambda: (state.proof, new.w))
     changed = abs(mu - state.mu) / state.mu + abs(new.tau - at.tau) / at.tau > 0.03
     idle = jnp.where(changed, 0, state.idle + 1)
     infeasibility = state.infeasibility * jnp.where(

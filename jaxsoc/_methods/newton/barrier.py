@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import anycone
-from jaxsoc._cones.pair import InteriorPair
+from jaxsoc._cones.rows import anycone
+from jaxsoc._cones.rows.pair import InteriorPair
 from jaxsoc._linear.dense import Solve, add_diagonal
-from jaxsoc._linear.matrix import dot
 from jaxsoc._linear.reductions import peak, sums
+from jaxsoc._linear.sparse.or_dense import dot
 from jaxsoc._methods.method import Report, Run, Task, report
 from jaxsoc._methods.newton.smoothing import NewtonRun
 from jaxsoc._problems.form import Point

@@ -11,14 +11,9 @@ import jax.numpy as jnp
 
 from jaxsoc._linear.dense import Solve
 from jaxsoc._linear.reductions import sums
+from jaxsoc._methods.newton import rules
 from jaxsoc._methods.newton.path import Path, Place
 from jaxsoc._tracing.loops import select, while_loop
-
-_STEPS = 3  # the update below remembers two
-# Another step follows only one that cut the merit to this share. More saves factorisations, and
-# spends solves on steps that gain little.
-_GAIN = 0.8
-_LEAST_DIVISOR = 0.3  # less lets the update lengthen a step further, and overshoot more often
 
 
 class Move(NamedTuple):
@@ -36,13 +31,9 @@ class _Chain(NamedTuple):
     going: jax.Array
 
 
-def _corrected(step: jax.Array, earlier: jax.Array, last: jax.Array) -> jax.Array:
-    def share(direction: jax.Array) -> jax.Array:
-        overlap, square = sums(direction * step, direction**2)
-        return jnp.where(square > 0, overlap / square, 0)
-
-    step += share(earlier) * last
-    return step / jnp.maximum(1 - share(last), _LEAST_DIVISOR)
+def _share(step: jax.Array, direction: jax.Array) -> jax.Array:
+    overlap, square = sums(direction * step, direction**2)
+    return jnp.where(square > 0, overlap / square, 0)
 
 
 def chords(
@@ -56,13 +47,17 @@ def chords(
     def extend(chain: _Chain) -> _Chain:
         place, first = chain.place, chain.move.evaluations == 0
         mu, before = path.next_mu(place), path.merit(place)
-        step = _corrected(-solve(path.predicted(place, mu), False), chain.earlier, chain.last)
+        step = rules.broyden(
+            -solve(path.predicted(place, mu), False), chain.earlier, chain.last, _share
+        )
         reached = path.place(place.w + step, mu)
         merit, count = path.merit(reached), chain.move.evaluations + 1
         longer = Move(chain.move.direction + step, mu, count, reached)
         move = select(first | (merit < before), longer, chain.move._replace(evaluations=count))
-        going = (merit <= jnp.where(first, bound, _GAIN * before)) & (reached.at.miss > close)
-        return _Chain(reached, move, chain.last, step, going & (count < _STEPS))
+        going = (merit <= jnp.where(first, bound, rules.CHORD_GAIN * before)) & (
+            reached.at.miss > close
+        )
+        return _Chain(reached, move, chain.last, step, going & (count < rules.CHORDS))
 
     none = jnp.zeros_like(start.w)
     chain = _Chain(start, Move(none, start.mu, jnp.int32(0), start), none, none, active)

@@ -9,21 +9,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones.stack import StackSlopes
+from jaxsoc._cones.kinds.stack import StackSlopes
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.matrix import widened
 from jaxsoc._methods.conic import Job, Outcome, Tally, counted, inner
+from jaxsoc._methods.newton import rules
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._tracing.lanes import choose, loop
 
-_FIRST_MU = 0.7
-_MU_WEIGHT = 2.0  # the merit is ‖residual‖ + _MU_WEIGHT·μ
-_OVERSHOOT = 1.5  # how far a step may raise the merit above its least value so far
-_CAREFUL_OVERSHOOT = 1.1
-_SHRINK, _TRIALS = 0.4, 14
-_COSTLY_ORDER = 64  # from here on, a dense factorisation costs as much as several solves
-_CHORDS, _CHORD_GAIN = 3, 0.8  # another follows only one that cut the merit to this share
-_LEAST_DIVISOR = 0.3
+_CAREFUL_OVERSHOOT = 1.1  # where the problem is not monotone. More leaves the path more often
 
 
 class Place(NamedTuple):
@@ -70,27 +64,23 @@ class _Path(NamedTuple):
     careful: jax.Array | None  # whether to keep close to it, where the problem is not monotone
 
     def merit(self, place: Place) -> jax.Array:
-        return place.size + _MU_WEIGHT * (place.mu - self.least_mu)
+        return rules.merit(place.size, place.mu, self.least_mu)
 
     def arrived(self, place: Place) -> jax.Array:
         """Away from a kink, the point moves by about μ² on the rest of the way to μ = 0."""
         return place.size + 10 * (place.mu**2 - self.least_mu**2) <= self.job.target
 
     def next_mu(self, place: Place) -> jax.Array:
-        """A quarter of μ, less near the end, and up to a half while the residual lags."""
         mu, size = place.mu, place.size
-        distance = jnp.maximum(mu, size)
-        wanted = mu * jnp.minimum(0.25, 0.4 * distance)
-        lag = size * jnp.minimum(0.3, 0.03 * distance)
-        target = jnp.minimum(mu / 2, jnp.maximum(wanted, lag))
+        target = rules.next_mu(size, mu)
         if self.careful is not None:
-            slower = jnp.minimum(0.85 * mu, jnp.maximum(wanted, 0.3 * size))
+            slower = jnp.minimum(0.85 * mu, jnp.maximum(rules.fastest_mu(size, mu), 0.3 * size))
             target = jnp.where(self.careful, slower, target)
         return jnp.maximum(target, self.least_mu)
 
     def bound(self, place: Place, record: jax.Array) -> jax.Array:
         """The largest merit that a step from this place may reach."""
-        bound = _OVERSHOOT * record
+        bound = rules.OVERSHOOT * record
         if self.careful is not None:
             bound = jnp.where(self.careful, _CAREFUL_OVERSHOOT * record, bound)
         return jnp.maximum(bound, self.merit(place))
@@ -129,14 +119,15 @@ def _chords(
         drift = job.plan.layout.stack.apply(place.slopes, lambda d, c: c, path.shift(place, mu))
         response = system.image(job.units.matrix, widened(drift, free, len(last)), drift)
         step = unknowns_of(*solve(response - place.residual))
-        step += share(step, earlier)[None] * last
-        step /= jnp.maximum(1 - share(step, last), _LEAST_DIVISOR)[None]
+        step = rules.broyden(step, earlier, last, share)
         reached = place_at(job, place.unknowns + step, mu)
         merit, count = path.merit(reached), move.evaluations + going.astype(jnp.int32)
         taken = going & (first | (merit < before))
         move = _Move(*choose(taken, (move.step + step, mu), move[:2]), count)
-        going &= (merit <= jnp.where(first, bound, _CHORD_GAIN * before)) & ~path.arrived(reached)
-        return reached, move, last, step, going & (count < _CHORDS)
+        going &= (merit <= jnp.where(first, bound, rules.CHORD_GAIN * before)) & ~path.arrived(
+            reached
+        )
+        return reached, move, last, step, going & (count < rules.CHORDS)
 
     none = jnp.zeros_like(start.unknowns)
     move = _Move(none, start.mu, jnp.zeros_like(start.mu, jnp.int32))
@@ -148,15 +139,13 @@ def _step(path: _Path, patience: jax.Array, state: _State) -> _State:
     floor = system.pivot_floor(old.mu.dtype) + 0 * old.mu
     solve = system.factor(job.plan, job.units.matrix, old.slopes, floor)
     bound = path.bound(old, state.record)
-    costly = job.plan.pattern is None and job.plan.layout.n >= _COSTLY_ORDER
+    costly = job.plan.pattern is None and job.plan.layout.n >= rules.COSTLY_ORDER
     move = _chords(path, solve, old, bound, active) if costly else _newton(path, solve, old)
     Trial = tuple[jax.Array, Place, jax.Array, jax.Array]
 
-    # A member that has its step evaluates the same point again. One that finds none goes back.
     def attempt(trial: Trial) -> Trial:
         length, _, number, going = trial
-        shorter = jnp.where(number < _TRIALS, length * _SHRINK, 0)
-        length = jnp.where(going & (number > 0), shorter, length)
+        length = rules.next_length(length, number, going)
         unknowns = choose(length > 0, old.unknowns + length[None] * move.step, old.unknowns)
         place = place_at(job, unknowns, (1 - length) * old.mu + length * move.mu)
         number += going.astype(jnp.int32)
@@ -187,7 +176,7 @@ def smooth(
     residual = system.image(job.units.matrix, w, s) - job.units.rhs
     off = jnp.sqrt(inner(residual, residual)) + jnp.sqrt(abs(inner(s, w[-len(s) :])))
     warm &= jnp.isfinite(off)
-    mu = jnp.maximum(jnp.where(warm, jnp.minimum(0.1 * off, 1), _FIRST_MU), least_mu)
+    mu = jnp.maximum(rules.first_mu(warm, off), least_mu)
     place = place_at(job, jnp.where(warm[None], unknowns_of(w, s), 0), mu)
     going = job.active & ~path.arrived(place) & (start.tally.iterations < job.stop)
     idle = jnp.zeros_like(start.tally.iterations)

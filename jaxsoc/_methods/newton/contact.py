@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import rowwise
+from jaxsoc._cones.rows import rowwise
 from jaxsoc._linear.reductions import norm, sums
 from jaxsoc._methods.method import Report, Run, Task, report
 from jaxsoc._problems.contact.equations import ContactForm

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.matrix import widened
@@ -13,7 +14,7 @@ from jaxsoc._linear.kkt.refinement import Effort, refined
 from jaxsoc._methods.conic import Job
 from jaxsoc._methods.newton.conic import Place
 from jaxsoc._problems.conic.stopping import Yardsticks, relative
-from jaxsoc._tracing.lanes import choose, loop
+from jaxsoc._tracing.lanes import Flag, choose, loop
 
 WISHED = 0.2  # steps that still gain go on to this share of the correction that is allowed
 _EFFORT = Effort(tol=1e-3, steps=20, patience=8)  # less leaves soft directions unseen
@@ -51,12 +52,12 @@ class _State(NamedTuple):
 
 
 def solves_at(
-    job: Job, sticks: Yardsticks, place: Place, residual: jax.Array, pivoting: jax.Array
+    job: Job, sticks: Yardsticks, place: Place, residual: jax.Array, pivoting: Flag
 ) -> Solves:
     """The correction and, if that is too large, the step. `residual` is the relative one."""
     matrix, target, eps = job.units.matrix, job.target, float(jnp.finfo(residual.dtype).eps)
-    factors = system.factor_or_pivot(job.plan, matrix, place.slopes)
-    solve, far = functools.partial(factors, pivoting & job.active), residual > target
+    factors = system.factor_or_pivot(job.plan, matrix, place.slopes, pivoting is not np.False_)
+    solve, far = functools.partial(factors, job.active & pivoting), residual > target
     # Where only rounding is left, its sample may cancel by chance. A correction that is too large
     # is examined too: it shows the sensitive entry, which one that passes by luck would not.
     is_noisy = residual < _NOISY * eps
@@ -64,7 +65,7 @@ def solves_at(
     def one_solve(state: _State) -> _State:
         goal, wanted, earlier = state.goal, state.goal < _Goal.NOTHING, state.found
         tol = jnp.where(goal == _Goal.CORRECTION, _RESOLUTION * eps / (residual + eps), 1)
-        patience = jnp.where(state.soft, _EFFORT.patience, 0)
+        patience = _EFFORT.patience * state.soft.astype(jnp.int32)
         effort = Effort(jnp.minimum(tol, _EFFORT.tol), _EFFORT.steps, patience)
         solved = refined(matrix, solve, state.rhs, 1 / sticks.terms, effort, wanted)
         dw = solved.direction.w

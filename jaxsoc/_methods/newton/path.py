@@ -5,12 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import anycone
+from jaxsoc._cones.rows import anycone
 from jaxsoc._linear.reductions import sums
+from jaxsoc._methods.newton import rules
 from jaxsoc._problems.form import Form, System
-
-# The merit is ‖R‖ + _MU_WEIGHT·μ. More lets μ fall ahead of the residual, and less holds it back.
-_MU_WEIGHT = 2.0
 
 
 class Evaluation(NamedTuple):
@@ -48,15 +46,10 @@ class Path(NamedTuple):
         return Place(w, mu, Evaluation(spectrum, residual, size, jnp.sqrt(blur)))
 
     def merit(self, place: Place) -> jax.Array:
-        return place.at.size + _MU_WEIGHT * (place.mu - self.least_mu)
+        return rules.merit(place.at.size, place.mu, self.least_mu)
 
     def next_mu(self, place: Place) -> jax.Array:
-        """A quarter of μ, less near the end, and up to a half while the residual lags."""
-        mu, size = place.mu, place.at.size
-        distance = jnp.maximum(mu, size)
-        wanted = mu * jnp.minimum(0.25, 0.4 * distance)
-        lag = size * jnp.minimum(0.3, 0.03 * distance)
-        return jnp.maximum(jnp.minimum(mu / 2, jnp.maximum(wanted, lag)), self.least_mu)
+        return jnp.maximum(rules.next_mu(place.at.size, place.mu), self.least_mu)
 
     def predicted(self, place: Place, mu: jax.Array) -> jax.Array:
         """The residual at another μ, to first order in μ²: away from a kink, s and z follow μ²."""

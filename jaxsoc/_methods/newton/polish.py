@@ -14,7 +14,7 @@ from jaxsoc._methods.newton.conic import Place, place_at, unknowns_of
 from jaxsoc._methods.newton.correction import WISHED, Solves, solves_at
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._problems.conic.stopping import Yardsticks, interior_error, relative
-from jaxsoc._tracing.lanes import choose, loop
+from jaxsoc._tracing.lanes import Flag, choose, loop
 
 _GROWTH = 20.0  # of the error in one step. More jumps over kinks, and less creeps up to them
 _BISECTIONS = 12
@@ -86,7 +86,7 @@ def _search(
 
 
 def polish(
-    job: Job, sticks: Yardsticks, start: Outcome, patience: jax.Array, pivoting: jax.Array
+    job: Job, sticks: Yardsticks, start: Outcome, patience: jax.Array, pivoting: Flag
 ) -> tuple[Judged, jax.Array, Tally]:
     """Step until the error meets the target or stops falling, and return the best point.
 
@@ -94,7 +94,7 @@ def polish(
     by chance.
     """
 
-    too_noisy = _HOPELESS * job.target
+    too_noisy, worst = _HOPELESS * job.target, jnp.full_like(job.target, jnp.inf)
 
     def iterate(state: _State) -> _State:
         place, residual, tally = state.place, state.residual, state.tally
@@ -128,10 +128,10 @@ def polish(
         best = choose(state.going & better, judged, state.best)
         news = found.place.size, found.length, 0, found.trials
         tally = counted(job, tally, going, found.place.point, *news)
-        record = jnp.where(wrong, jnp.inf, jnp.minimum(state.record, strict))
+        record = jnp.where(wrong, worst, jnp.minimum(state.record, strict))
         return _State(*found[:2], best, record, noise, idle, going, tally)
 
-    place, worst = place_at(job, unknowns_of(*start.point)), jnp.full_like(job.target, jnp.inf)
+    place = place_at(job, unknowns_of(*start.point))
     first = _State(
         place,
         relative(place.residual, sticks.equations),

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._linear import dense
-from jaxsoc._linear.matrix import dot
 from jaxsoc._linear.reductions import norm
+from jaxsoc._linear.sparse.or_dense import dot
 from jaxsoc._methods.method import Report, Run, Task, report
 from jaxsoc._methods.newton.smoothing import NewtonRun
 from jaxsoc._problems.form import Point, jacobian, regularised

@@ -11,6 +11,7 @@ from jaxsoc._cones.cone import whole_number
 from jaxsoc._linear.dense import Solve
 from jaxsoc._linear.reductions import sums
 from jaxsoc._methods.method import Method, Report, Run, Task, report
+from jaxsoc._methods.newton import rules
 from jaxsoc._methods.newton.chords import Move, chords
 from jaxsoc._methods.newton.path import Evaluation, Path, Place
 from jaxsoc._problems.form import Attempt, Point
@@ -18,16 +19,9 @@ from jaxsoc._problems.precision import precision
 from jaxsoc._tracing.arrays import check_flag
 from jaxsoc._tracing.loops import lockstep, select, when
 
-_FIRST_MU = 0.7  # in scaled units: more costs a step, and less meets the kinks too early
-# How far a step may raise the merit above its least value so far. More crosses kinks in fewer
-# steps, and lets a run wander for longer.
-_OVERSHOOT = 1.5
-# A rejected step shrinks by this, so many times. A gentler search costs evaluations, not steps.
-_SHRINK, _TRIALS = 0.4, 14
 # An iterate is judged once it misses by these multiples of the tolerance. One that fails the test
 # holds up its whole chunk, so while steps still gain a digit they go on to the smaller.
 _NEAR, _SAFE = 3.0, 0.3
-_COSTLY_ORDER = 64  # from here on, a dense factorisation costs as much as several solves
 
 
 class NewtonState(NamedTuple):
@@ -75,17 +69,17 @@ class NewtonRun(Run):
         end = 0.0 if least_mu is None else least_mu / jnp.sqrt(self.scaling.gap)
         self.path = Path(task.algebra.system(form, self.scaling), form, end)
         factored = not form.is_sparse and not task.algebra.matrix_free
-        self.reuses_factors = factored and form.order >= _COSTLY_ORDER
+        self.reuses_factors = factored and form.order >= rules.COSTLY_ORDER
 
     def first_iterate(self) -> tuple[jax.Array, jax.Array]:
-        """w and μ at the start. A warm one is smoothed in proportion to how far it misses."""
+        """w and μ at the start."""
         start, path = self.task.start, self.path
         point = self.scaling.from_user(start.point)
         w = jnp.concatenate([point.free, point.s - point.z])
         square, gap = sums(path.system.equations(point) ** 2, point.s * point.z)
         miss = jnp.sqrt(square) + jnp.sqrt(jnp.abs(gap))
         warm = start.warm & jnp.isfinite(miss)
-        mu = jnp.where(warm, jnp.minimum(0.1 * miss, 1), _FIRST_MU)
+        mu = rules.first_mu(warm, miss)
         return self.task.criteria.opening(self.scaling, point, warm, jnp.where(warm, w, 0), mu)
 
     def init(self) -> NewtonState:
@@ -116,13 +110,11 @@ class NewtonRun(Run):
 
     def step(self, state: NewtonState, active: jax.Array) -> NewtonState:
         path, old = self.path, state.report
-        bound = jnp.maximum(_OVERSHOOT * state.record, old.merit)
+        bound = jnp.maximum(rules.OVERSHOOT * state.record, old.merit)
         move = self._move(state.place, bound, active)
 
-        # A member that has its step evaluates the same point again. One that finds none goes back.
         def attempt(trial: _Trial) -> _Trial:
-            shorter = jnp.where(trial.number < _TRIALS, trial.length * _SHRINK, 0)
-            length = jnp.where(trial.going & (trial.number > 0), shorter, trial.length)
+            length = rules.next_length(trial.length, trial.number, trial.going)
             w = jnp.where(length > 0, state.w + length * move.direction, state.w)
             place = path.place(w, (1 - length) * old.mu + length * move.mu)
             if move.end is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import block
+from jaxsoc._cones.algebra import block
 from jaxsoc._cones.cone import whole_number
 from jaxsoc._linear.reductions import norm
 from jaxsoc._methods.method import Task

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._linear import dense
-from jaxsoc._linear.matrix import dot
+from jaxsoc._linear.sparse.or_dense import dot
 from jaxsoc._methods.method import Report, Task
 from jaxsoc._methods.published.base import PublishedRun, is_finite
 from jaxsoc._methods.published.line_search import Grippo, ZhangHager, backtrack

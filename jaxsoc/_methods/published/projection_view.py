@@ -17,9 +17,9 @@ import numpy as np
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import take
 from jaxsoc._linear import dense
-from jaxsoc._linear.matrix import dot
 from jaxsoc._linear.reductions import peak
 from jaxsoc._linear.sparse.matrix import Sparse
+from jaxsoc._linear.sparse.or_dense import dot
 from jaxsoc._methods.published.view import Pair, View, columnwise
 from jaxsoc._problems.form import Form, Point
 from jaxsoc._problems.function.convex import ConvexForm

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import rowwise
+from jaxsoc._cones.rows import rowwise
 from jaxsoc._linear import dense, krylov
 from jaxsoc._linear.reductions import norm
 from jaxsoc._methods.method import Report, Task

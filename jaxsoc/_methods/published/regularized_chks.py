@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import block
+from jaxsoc._cones.algebra import block
 from jaxsoc._cones.cone import whole_number
 from jaxsoc._linear import dense
 from jaxsoc._methods.method import Report, Task

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
+from jaxsoc._cones.rows import rowwise
 from jaxsoc._linear import dense
 from jaxsoc._linear.reductions import norm
 from jaxsoc._methods.method import Report, Task

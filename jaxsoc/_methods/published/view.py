@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import block
-from jaxsoc._cones.blockwise import BlockFunction
+from jaxsoc._cones.algebra import block
+from jaxsoc._cones.algebra.blockwise import BlockFunction
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import split
 from jaxsoc._linear.dense import check_fits

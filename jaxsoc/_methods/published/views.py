@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._linear import matrix as mx
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._methods.published.projection_view import projection_view
 from jaxsoc._methods.published.view import Pair, View
 from jaxsoc._problems.form import Form, Point

@@ -10,12 +10,11 @@ from jaxsoc._linear.kkt.definite import is_positive_definite
 from jaxsoc._linear.kkt.layout import Layout
 from jaxsoc._linear.kkt.matrix import Kkt, arranged
 from jaxsoc._linear.kkt.plan import Plan
-from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._linear.sparse.sums import gather
 from jaxsoc._problems.conic.equilibration import equilibrate
 from jaxsoc._problems.form import Point
-
-_INDEFINITE = 1e-4  # how far below zero an eigenvalue may lie, once P has a unit diagonal
+from jaxsoc._problems.scales import INDEFINITE
 
 
 class Matrices(NamedTuple):
@@ -79,7 +78,7 @@ def operator(data: Matrices) -> Operator:
     if data.P is not None and matrix.layout.symmetric:
         curvature = jnp.maximum(matrix.curvature(), 0)
         rounding = 1e2 * float(jnp.finfo(factors.dtype).eps) * curvature.max(axis=0, keepdims=True)
-        shift = _INDEFINITE * curvature + jnp.maximum(rounding, 1e-25)
+        shift = INDEFINITE * curvature + jnp.maximum(rounding, 1e-25)
         finite &= is_positive_definite(data.plan, matrix, shift)
     return Operator(data.plan, matrix, factors, finite)
 

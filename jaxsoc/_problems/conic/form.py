@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._linear import matrix as mx
 from jaxsoc._linear.dense import check_fits
 from jaxsoc._linear.kkt.plan import Plan, plan_for
-from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.matrix import Pattern, Sparse
+from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._problems.conic.data import Matrices, Vectors
 from jaxsoc._problems.form import Form, Point
 

@@ -13,13 +13,10 @@ import numpy as np
 from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._problems.conic.data import Conic, Pair
 from jaxsoc._problems.conic.equilibration import by_block, power_of_two
-from jaxsoc._problems.scales import positive_or
+from jaxsoc._problems.scales import CLUSTER, LONGEST_GUESS, LOOSE, positive_or
 
-_CLUSTER = 1e3  # entries of b this far above the smallest that matters are taken for loose bounds
-_LOOSE = 10.0  # a row is shrunk until its margin at the origin is no more than this
 _GENEROUS = 10.0  # more forgives the rounding of larger neighbours; less reports it
 _ALIKE = 10.0  # with less, one variable that is near zero by chance sets the size of the small ones
-_LONGEST_GUESS = 1e3
 _FAINT = 0.1  # the least sum of a scaled row. More unbalances s and z, and less slows refinement
 _LEAST_SHARE = 1e-2  # of the data's smallest scale, below which no unknown's size falls
 
@@ -96,7 +93,7 @@ def data_sizes(problem: Conic) -> DataSizes:
     largest = b.max(axis=0)
     counts = b > noise * jnp.minimum(largest, 1)[None]
     least = jnp.maximum(violation, jnp.where(counts, b, largest[None]).min(axis=0))
-    near = jnp.where(counts & (b <= _CLUSTER * least[None]), b / positive_or(least, 1)[None], 0)
+    near = jnp.where(counts & (b <= CLUSTER * least[None]), b / positive_or(least, 1)[None], 0)
     typical = least * jnp.sqrt((near**2).sum(axis=0) / jnp.maximum(jnp.sign(near).sum(axis=0), 1))
 
     cost, stiffest = q.max(axis=0), curvature.max(axis=0)
@@ -104,7 +101,7 @@ def data_sizes(problem: Conic) -> DataSizes:
     unopposed = _quotient(cost, stiffest)  # how far x goes if nothing stops it
     # With a feasible origin and no curvature, all of b may be loose bounds.
     endless = jnp.full_like(cost, jnp.inf)
-    most = positive_or(unopposed, jnp.where(violation > 0, endless, _LONGEST_GUESS + 0 * cost))
+    most = positive_or(unopposed, jnp.where(violation > 0, endless, LONGEST_GUESS + 0 * cost))
     bounded = jnp.minimum(positive_or(typical, positive_or(unopposed, 1)), most)
     at_least = 0.1 * jnp.minimum(jnp.minimum(unopposed, largest), 1)
     length = positive_or(jnp.maximum(jnp.maximum(bounded, at_least), violation / 3), 1)
@@ -130,7 +127,7 @@ def by_side(problem: Conic, primal: jax.Array, dual: jax.Array) -> jax.Array:
 def plain_sizes(problem: Conic, data: DataSizes) -> Sizes:
     layout = problem.plan.layout
     widening = jnp.maximum(
-        widened(data.margin, layout.free, layout.size) / (_LOOSE * data.length[None]), 1
+        widened(data.margin, layout.free, layout.size) / (LOOSE * data.length[None]), 1
     )
     widening = jnp.where(
         problem.closed, widening, by_block(layout, abs(problem.rhs)) / data.length[None]

@@ -8,12 +8,12 @@ from jax import lax
 from scipy.sparse.csgraph import connected_components
 
 from jaxsoc._linear import dense
-from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix
 from jaxsoc._linear.sparse import host
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.assembly import Piece, assemble, diagonal_piece
 from jaxsoc._linear.sparse.matrix import Sparse
-from jaxsoc._linear.square import square_matrix
+from jaxsoc._linear.sparse.or_dense import Matrix
+from jaxsoc._linear.sparse.square import square_matrix
 from jaxsoc._tracing.loops import select
 
 

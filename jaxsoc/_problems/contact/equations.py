@@ -6,15 +6,15 @@ import numpy as np
 
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import take
-from jaxsoc._cones.rowwise import Operator
+from jaxsoc._cones.rows.rowwise import Operator
 from jaxsoc._linear import dense
-from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix
 from jaxsoc._linear.reductions import peak
 from jaxsoc._linear.sparse import host
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.assembly import Piece, assemble
 from jaxsoc._linear.sparse.matrix import Sparse
-from jaxsoc._linear.square import square_matrix
+from jaxsoc._linear.sparse.or_dense import Matrix
+from jaxsoc._linear.sparse.square import square_matrix
 from jaxsoc._problems.contact.law import Law
 from jaxsoc._problems.contact.stopping import ContactCriteria, mobilities
 from jaxsoc._problems.form import Attempt, Form, Point, Scaling, System

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._problems.contact.dynamics import local_form
 from jaxsoc._problems.contact.equations import ContactForm
 from jaxsoc._problems.problem import Problem, as_matrix, check_shape, default_float, float_type
@@ -54,6 +54,7 @@ class FrictionalContact(Problem):
 
     _ranks: ClassVar = {"W": 2, "q": 1, "mu": 1}
     _default_iterations: ClassVar = 2000
+    _has_separate_rescue: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._check()

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import rowwise
-from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix
+from jaxsoc._cones.rows import rowwise
 from jaxsoc._linear.reductions import peak, peaks, sums
+from jaxsoc._linear.sparse import or_dense as mx
+from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.contact.law import joined, parts
 from jaxsoc._problems.form import Criteria, Point, Scaling

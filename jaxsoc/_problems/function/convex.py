@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._linear import matrix as mx
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._problems.form import Point, Scaling
 from jaxsoc._problems.function.equations import FunctionForm
 from jaxsoc._problems.function.probes import typical

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import anycone
+from jaxsoc._cones.rows import anycone
 from jaxsoc._linear import krylov
-from jaxsoc._linear.matrix import dot
 from jaxsoc._linear.reductions import peak
+from jaxsoc._linear.sparse.or_dense import dot
 from jaxsoc._problems.form import Point, Scaling, jacobian
 from jaxsoc._problems.function.linearised import Linearised, as_functions
 from jaxsoc._problems.function.probes import typical

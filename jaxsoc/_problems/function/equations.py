@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones import anycone
 from jaxsoc._cones.cone import Cone
-from jaxsoc._cones.rowwise import Operator
+from jaxsoc._cones.rows import anycone
+from jaxsoc._cones.rows.rowwise import Operator
 from jaxsoc._linear.dense import Solve
 from jaxsoc._problems.form import Attempt, AutodiffSystem, Form, Point, Scaling
 from jaxsoc._problems.function.linearised import Linearised, as_functions

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import anycone
 from jaxsoc._cones.cone import Cone
-from jaxsoc._cones.rowwise import Operator
+from jaxsoc._cones.rows import anycone
+from jaxsoc._cones.rows.rowwise import Operator
 from jaxsoc._linear import dense
-from jaxsoc._linear.matrix import dot
 from jaxsoc._linear.refine import Linear
+from jaxsoc._linear.sparse.or_dense import dot
 from jaxsoc._problems.form import Point, System
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.scales import positive_or

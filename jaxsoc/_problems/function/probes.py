@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones import anycone
+from jaxsoc._cones.rows import anycone
 from jaxsoc._linear.reductions import peak
 from jaxsoc._problems.form import Form, Point
 from jaxsoc._problems.scales import positive_or

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones import anycone
+from jaxsoc._cones.rows import anycone
 from jaxsoc._linear.reductions import peak
 from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.form import Criteria, Point, Scaling

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones.cone import Cone
-from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.matrix import Sparse
+from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._problems.conic.form import ConicForm
 from jaxsoc._problems.form import Form, Point
 from jaxsoc._problems.linear.stopping import LinearCriteria

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from jaxsoc._cones.cone import Cone
+from jaxsoc._problems.conic.problem import ConicProblem
 from jaxsoc._problems.linear.equations import LinearConicForm, LinearForm
-from jaxsoc._problems.problem import Problem, as_matrix, check_nonempty, check_shape
+from jaxsoc._problems.problem import as_matrix, check_nonempty, check_shape
 from jaxsoc._tracing.arrays import as_array
 
 
 @dataclass(frozen=True, eq=False)
-class LinearSOCCP(Problem):
+class LinearSOCCP(ConicProblem):
     """Find x ∈ K* with y = Mx + q ∈ K and x'y = 0.
 
     The solution has `x` and `y`. A zero row is an equation with a free variable.

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
-from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix
+from jaxsoc._cones.rows import rowwise
 from jaxsoc._linear.reductions import peak, peaks, sums
+from jaxsoc._linear.sparse import or_dense as mx
+from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._problems.form import Criteria, Point, Scaling
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.scales import gap_share, inverse_root, offsets, positive_or, row_size, worst

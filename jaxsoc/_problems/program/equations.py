@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import second_order_end, take
-from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix
+from jaxsoc._cones.rows import rowwise
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.matrix import Sparse
+from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._problems.conic.form import ConicForm
 from jaxsoc._problems.form import Point
 from jaxsoc._problems.program.stopping import ProgramCriteria, ProgramData

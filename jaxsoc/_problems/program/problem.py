@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones.blockwise import check_cone
+from jaxsoc._cones.algebra.blockwise import check_cone
 from jaxsoc._cones.cone import Cone
 from jaxsoc._linear.sparse.matrix import Sparse, is_foreign_sparse
-from jaxsoc._problems.problem import Problem, as_matrix, check_shape
+from jaxsoc._problems.conic.problem import ConicProblem
+from jaxsoc._problems.problem import as_matrix, check_shape
 from jaxsoc._problems.program.equations import ProgramForm
 from jaxsoc._tracing.arrays import as_array, check_flag
 
@@ -52,7 +53,7 @@ def check_constraints(A: Any, b: Any, cone: Cone, n: int | None) -> tuple[Any, j
 
 
 @dataclass(frozen=True, eq=False)
-class ConeProgram(Problem):
+class ConeProgram(ConicProblem):
     """Minimise x'Px/2 + q'x + offset subject to Ax + s = b with s ∈ K.
 
     The solution has `x`, `s`, `z` and `objective`, where Px + q + A'z = 0 and z ∈ K*.

@@ -6,21 +6,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import rowwise
 from jaxsoc._cones.cone import Cone
+from jaxsoc._cones.rows import rowwise
 from jaxsoc._linear import dense
-from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix
 from jaxsoc._linear.reductions import peak, peaks, sums, tally
 from jaxsoc._linear.sparse import host
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.assembly import assemble, diagonal_piece, upper_piece
 from jaxsoc._linear.sparse.matrix import Sparse
+from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._problems.form import Criteria, Point, Scaling
 from jaxsoc._problems.precision import precision
-from jaxsoc._problems.scales import gap_share, offsets, positive_or, row_size, worst
-
-_LONGEST_GUESS = 1e3
-_INDEFINITE = 1e-4  # how far below zero an eigenvalue may lie, once P has a unit diagonal
+from jaxsoc._problems.scales import (
+    INDEFINITE,
+    LONGEST_GUESS,
+    gap_share,
+    offsets,
+    positive_or,
+    row_size,
+    worst,
+)
 
 
 class ProgramData(NamedTuple):
@@ -74,7 +79,7 @@ def _equilibrate(data: ProgramData, curvature: jax.Array) -> tuple[jax.Array, ja
 def _is_convex(data: ProgramData, curvature: jax.Array, rounding: jax.Array) -> jax.Array:
     if data.P is None:
         return jnp.asarray(True)
-    shift = _INDEFINITE * curvature + rounding
+    shift = INDEFINITE * curvature + rounding
     if data.diagonal:
         return jnp.all(mx.diagonal(data.P) + shift > 0)
     if isinstance(data.P, Sparse) and data.may_leave:
@@ -112,7 +117,7 @@ class ProgramCriteria(Criteria):
         )  # how far x goes if nothing stops it
         self.offsets = b = offsets(rows * data.b, data.cone)
         # With a feasible origin and no curvature, all of b may be loose bounds.
-        most = positive_or(free_length, jnp.where(b.tight > 0, jnp.inf, _LONGEST_GUESS))
+        most = positive_or(free_length, jnp.where(b.tight > 0, jnp.inf, LONGEST_GUESS))
         bounded = jnp.minimum(positive_or(b.typical, positive_or(free_length, 1)), most)
         at_least = 0.1 * jnp.minimum(jnp.minimum(free_length, b.largest), 1)
         self.length = positive_or(jnp.maximum(jnp.maximum(bounded, at_least), b.violation / 3), 1)

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsoc._cones import taylor
-from jaxsoc._cones.autodiff import derivatives_of
-from jaxsoc._cones.small import power_of_two
-from jaxsoc._cones.taylor import ScalarFunction
+from jaxsoc._cones.numerics import taylor
+from jaxsoc._cones.numerics.autodiff import derivatives_of
+from jaxsoc._cones.numerics.small import power_of_two
+from jaxsoc._cones.numerics.taylor import ScalarFunction
 
 
 def _block(head: jax.Array, tail: jax.Array) -> jax.Array:

@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones.small import dot, settled, stack, total
+from jaxsoc._cones.numerics.small import dot, settled, stack, total
 
 Vector = tuple[jax.Array, ...]
 

@@ -8,14 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsoc._cones.layout import take
+from jaxsoc._linear.dense import dot
 from jaxsoc._linear.sparse.matrix import Pattern, Sparse, gather_and_add, on_pattern
 
 Matrix = jax.Array | Sparse
-
-
-def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`a @ b` in full precision, which accelerators do not use by default."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 def times(matrix: Matrix, x: jax.Array) -> jax.Array:

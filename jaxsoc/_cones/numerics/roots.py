@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones.autodiff import log
-from jaxsoc._cones.small import settled
+from jaxsoc._cones.numerics.autodiff import log
+from jaxsoc._cones.numerics.small import settled
 from jaxsoc._tracing.loops import rounds, vary_like
 
 Equation = Callable[[jax.Array], tuple[jax.Array, jax.Array]]

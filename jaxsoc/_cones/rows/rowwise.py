@@ -2,7 +2,7 @@
 
 A number that belongs to a block is stored on each of the block's rows, so that one elementwise
 operation serves every block of every size. Nothing here is meant to be differentiated; the tests
-hold these formulas to the autodiff of `jaxsoc._cones.block`.
+hold these formulas to the autodiff of `jaxsoc._cones.algebra.block`.
 """
 
 import functools

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones import logarithm
+from jaxsoc._cones.numerics import logarithm
 
 
 @jax.custom_jvp

@@ -1,9 +1,9 @@
 """The choice between dense and sparse algebra for a square matrix that needs pivoting."""
 
 from jaxsoc._linear import dense
-from jaxsoc._linear import matrix as mx
-from jaxsoc._linear.matrix import Matrix
+from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.matrix import Sparse
+from jaxsoc._linear.sparse.or_dense import Matrix
 
 _ALWAYS_DENSE = 125  # up to this order a callback costs more than it saves
 _DENSE_FILL = 0.2

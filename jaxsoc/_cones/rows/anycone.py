@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones import matrix_block, rowwise, triangle
+from jaxsoc._cones import triangle
+from jaxsoc._cones.algebra import matrix_block
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.kinds.base import Kind
 from jaxsoc._cones.kinds.catalogue import Group, groups_of
 from jaxsoc._cones.kinds.nonsymmetric import Nonsymmetric
 from jaxsoc._cones.layout import has_later_blocks, second_order_end, take
-from jaxsoc._cones.rowwise import Spectrum, Split, on_blocks
+from jaxsoc._cones.rows import rowwise
+from jaxsoc._cones.rows.rowwise import Spectrum, Split, on_blocks
 
 __all__ = ["Spectrum", "Split", "on_blocks"]
 

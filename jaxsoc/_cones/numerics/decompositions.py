@@ -6,7 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsoc._cones.small import diagonal, dot, eye, power_of_two, product, settled, total, transpose
+from jaxsoc._cones.numerics.small import (
+    diagonal,
+    dot,
+    eye,
+    power_of_two,
+    product,
+    settled,
+    total,
+    transpose,
+)
 from jaxsoc._tracing.chunks import lapack, on_cpu
 from jaxsoc._tracing.loops import rounds, vary_like
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsoc._cones.autodiff import frozen, inverse
 from jaxsoc._cones.kinds.base import Split
 from jaxsoc._cones.kinds.nonsymmetric import Nonsymmetric, in_units
-from jaxsoc._cones.small import times
+from jaxsoc._cones.numerics.autodiff import frozen, inverse
+from jaxsoc._cones.numerics.small import times
 from jaxsoc._tracing.members import as_one_member
 
 Arrays = tuple[jax.Array, ...]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsoc._cones import block, matrix_block, triple
+from jaxsoc._cones.algebra import block, matrix_block, triple
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.kinds.catalogue import nonsymmetric_groups
 from jaxsoc._cones.layout import groups, join, matrix_groups, split, take

@@ -1,0 +1,1 @@
+"""The differentiable functions of one block, and their map over a cone."""

@@ -1,0 +1,1 @@
+"""Arithmetic on many small arrays at once. It knows nothing of cones."""
