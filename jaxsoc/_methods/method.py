@@ -7,8 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._problems.algebra import Algebra
-from jaxsoc._problems.form import Criteria, Form, Point
+from jaxsoc._problems.form import Algebra, Criteria, Form, Point
 from jaxsoc._tracing.loops import select
 
 

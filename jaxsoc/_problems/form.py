@@ -7,7 +7,8 @@ square system in w = (free variables, v).
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,11 @@ import jax.numpy as jnp
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.rows import anycone
 from jaxsoc._cones.rows.rowwise import Operator
-from jaxsoc._linear import dense
+from jaxsoc._linear import dense, krylov
 from jaxsoc._linear.reductions import norm
 from jaxsoc._problems.precision import Regularization, precision
 from jaxsoc._tracing.chunks import chunk_size
 from jaxsoc._tracing.loops import vary_like
-
-if TYPE_CHECKING:
-    from jaxsoc._problems.algebra import Algebra
 
 
 class Point(NamedTuple):
@@ -125,6 +123,38 @@ class AutodiffSystem(System):
         return [Attempt(lambda: dense.lu(matrix(reg.primal))), Attempt(least_squares)]
 
 
+class KrylovSystem(System):
+    """Another system's equations, with Newton steps from Jacobian-vector products alone."""
+
+    def __init__(self, system: System, cone: Cone) -> None:
+        self.system, self.cone = system, cone
+
+    def equations(self, point: Point) -> jax.Array:
+        return self.system.equations(point)
+
+    def differentiable(self, point: Point) -> jax.Array:
+        return self.system.differentiable(point)
+
+    def attempts(
+        self, point: Point, D: Operator, C: Operator, reg: Regularization, thorough: bool
+    ) -> list[Attempt]:
+        slopes = regularised(D, C, reg.primal)
+        return [Attempt(lambda: krylov.solver(jacobian(self, point, *slopes, self.cone)))]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Algebra:
+    """How the methods and the derivative solve their linear systems. It is a static pytree."""
+
+    matrix_free: bool = False
+    smoothed: bool = True  # whether the derivative may be taken at μ > 0
+
+    def system(self, form: "Form", scaling: Scaling) -> System:
+        system = form.system(scaling)
+        return KrylovSystem(system, form.cone) if self.matrix_free else system
+
+
 class Criteria(ABC):
     """The scales of one problem's data, and the tests that rest on them."""
 
@@ -134,7 +164,7 @@ class Criteria(ABC):
     def error(self, point: Point) -> jax.Array:
         """The relative residual, which `tol` bounds, at a point inside the cones."""
 
-    def correction(self, point: Point, residual: jax.Array, algebra: "Algebra") -> jax.Array:
+    def correction(self, point: Point, residual: jax.Array, algebra: Algebra) -> jax.Array:
         """An estimate of the relative error in x, at a point whose `error` is this residual.
 
         It may cost a factorisation, so it is asked for only once the residual meets `tol`.

@@ -16,10 +16,9 @@ from jaxsoc._linear.dense import Solve
 from jaxsoc._linear.krylov import adjoint_of
 from jaxsoc._linear.reductions import norm, peak
 from jaxsoc._linear.refine import Linear, Refined, refine
-from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.conic.form import ConicForm
 from jaxsoc._problems.conic.problem import conic_form
-from jaxsoc._problems.form import Attempt, Form, Point, Scaling, jacobian
+from jaxsoc._problems.form import Algebra, Attempt, Form, Point, Scaling, jacobian
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.problem import Problem
 from jaxsoc._problems.scales import positive_or

@@ -12,10 +12,9 @@ from jaxsoc._cones.layout import has_later_blocks
 from jaxsoc._methods.method import Method, Start, Task
 from jaxsoc._methods.newton.rules import RELAXING_STEPS, relaxed_within
 from jaxsoc._methods.newton.smoothing import NewtonRun, NewtonState, SmoothingNewton
-from jaxsoc._problems.algebra import Algebra
 from jaxsoc._problems.conic.form import ConicForm
 from jaxsoc._problems.conic.problem import conic_form
-from jaxsoc._problems.form import Form, Point
+from jaxsoc._problems.form import Algebra, Form, Point
 from jaxsoc._problems.function.equations import FunctionForm
 from jaxsoc._problems.problem import Problem
 from jaxsoc._problems.status import Status

@@ -18,6 +18,7 @@ from jaxsoc._tracing.lanes import choose, loop
 # A direction whose image is fewer roundings than this of its own size is taken for a null one.
 # With more, soft directions pass for null. With fewer, rounding passes for a soft direction.
 _NULL = 2.0
+_ALIGNED = 0.7  # the same for the part of an image along the residual, which rounding seldom hits
 _LEAST_GAIN = 0.9  # a long correction must cut the squared residual to this share
 
 
@@ -80,11 +81,13 @@ def refined(
         step = _plus(step, -inner(step.image, state.last.image), state.last)
         square = jnp.maximum(inner(step.image, step.image), finfo.tiny)
         size = sum(inner(part, part) for part in step.direction)
-        is_null = ~first & ~(square > (_NULL * float(finfo.eps)) ** 2 * size)
-
         length = jnp.where(first, 1, -inner(excess, step.image) / square)
         total = _plus(state.total, length, step)
         before, after = inner(excess, excess), inner(total.image, total.image)
+        rounding = float(finfo.eps) ** 2 * size
+        aligned = square * (1 - after / before) > _ALIGNED**2 * rounding
+        is_null = ~(first | aligned | (square > _NULL**2 * rounding))
+
         gains, usable = first | (after < _LEAST_GAIN * before), state.going & ~is_null
         taken = usable & (gains | (length**2 * size <= state.first_size))
         idle = jnp.where(gains, 0, state.idle + 1)

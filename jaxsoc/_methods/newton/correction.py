@@ -17,6 +17,7 @@ from jaxsoc._problems.conic.stopping import Yardsticks, relative
 from jaxsoc._tracing.lanes import Flag, choose, loop
 
 WISHED = 0.2  # steps that still gain go on to this share of the correction that is allowed
+PAST_KINK = 1e-3  # the error that a stretched step may have. Less is finer than the line search
 _EFFORT = Effort(tol=1e-3, steps=20, patience=8)  # less leaves soft directions unseen
 _RESOLUTION = 0.05  # roundings of the residual that the correction may leave unmet
 _NOISY = 1000  # roundings: a residual below this may be nothing else
@@ -61,6 +62,10 @@ def solves_at(
     # Where only rounding is left, its sample may cancel by chance. A correction that is too large
     # is examined too: it shows the sensitive entry, which one that passes by luck would not.
     is_noisy = residual < _NOISY * eps
+    # What is unmet moves the step along a null direction, which must outweigh the rest of it.
+    least_unmet = jnp.maximum(
+        _UNMET * eps, residual * system.pivot_floor(residual.dtype) / PAST_KINK
+    )
 
     def one_solve(state: _State) -> _State:
         goal, wanted, earlier = state.goal, state.goal < _Goal.NOTHING, state.found
@@ -77,7 +82,7 @@ def solves_at(
         probed = (goal == _Goal.NOISE) | (goal == _Goal.NOISE_AGAIN)
         noise = jnp.where(probed, sticks.of_noise(dw), earlier.noise)
         unmet = relative(solved.unmet, sticks.terms * sticks.gain)
-        stuck = solved.singular & (unmet > jnp.maximum(residual / 2, _UNMET * eps))
+        stuck = solved.singular & (unmet > least_unmet)
         soft, stuck = choose(state.first, (solved.soft, stuck), (state.soft, earlier.stuck))
 
         missed = stuck | (sticks.of_correction(correction, WISHED * sticks.variables) > target)

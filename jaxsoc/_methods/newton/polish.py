@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxsoc._methods.conic import Job, Outcome, Tally, counted
 from jaxsoc._methods.newton.conic import Place, place_at, unknowns_of
-from jaxsoc._methods.newton.correction import WISHED, Solves, solves_at
+from jaxsoc._methods.newton.correction import PAST_KINK, WISHED, Solves, solves_at
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._problems.conic.stopping import Yardsticks, interior_error, relative
 from jaxsoc._tracing.lanes import Flag, choose, loop
@@ -19,7 +19,6 @@ from jaxsoc._tracing.lanes import Flag, choose, loop
 _GROWTH = 20.0  # of the error in one step. More jumps over kinks, and less creeps up to them
 _BISECTIONS = 12
 _STRETCH = 4.0  # sizes of the unknowns: how far along a null direction a kink is looked for
-_PAST_KINK = 1e-3  # the error by which such a step is judged. Less is finer than the bisections
 _STRAYED, _WRONG_SET = 2, 3  # times the target: the least errors of such points, which rank them
 _HOPELESS = 1.5  # times the target. The measure varies by about this much among nearby points
 
@@ -68,7 +67,7 @@ def _search(
     step = unknowns_of(*solves.step)
     stretch = jnp.maximum(_STRETCH / relative(step, sticks.terms), 1)
     step *= jnp.where(solves.stuck, stretch, 1)[None]
-    error = jnp.where(solves.stuck, jnp.maximum(error, _PAST_KINK), error)
+    error = jnp.where(solves.stuck, jnp.maximum(error, PAST_KINK), error)
 
     def attempt(search: _Search) -> _Search:
         moved = state.place.unknowns + search.length[None] * step

@@ -16,12 +16,12 @@ from jaxsoc._linear.sparse.matrix import Sparse
 from jaxsoc._linear.sparse.or_dense import Matrix
 from jaxsoc._linear.sparse.square import square_matrix
 from jaxsoc._problems.contact.law import Law
-from jaxsoc._problems.contact.stopping import ContactCriteria, mobilities
-from jaxsoc._problems.form import Attempt, Form, Point, Scaling, System
+from jaxsoc._problems.contact.stopping import ContactCriteria, ContactData, mobilities
+from jaxsoc._problems.form import Attempt, Point, Scaling, System
 from jaxsoc._problems.precision import Regularization, precision
 
 
-class ContactForm(Form):
+class ContactForm(ContactData):
     """Wr + q − u = 0, where the law gives r and u from the pair."""
 
     curved = True

@@ -1,7 +1,5 @@
 """A contact problem's scales and its stopping test, which the manual's page on friction states."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 
@@ -9,14 +7,10 @@ from jaxsoc._cones.rows import rowwise
 from jaxsoc._linear.reductions import peak, peaks, sums
 from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.or_dense import Matrix
-from jaxsoc._problems.algebra import Algebra
-from jaxsoc._problems.contact.law import joined, parts
-from jaxsoc._problems.form import Criteria, Point, Scaling
+from jaxsoc._problems.contact.law import Law, joined, parts
+from jaxsoc._problems.form import Algebra, Criteria, Form, Point, Scaling
 from jaxsoc._problems.precision import Regularization, precision, roundings
 from jaxsoc._problems.scales import positive_or, ratio, worst
-
-if TYPE_CHECKING:
-    from jaxsoc._problems.contact.equations import ContactForm
 
 # The least size of a contact that nothing drives, as a share of the problem's speed. With less,
 # steps are spent on forces that are exactly zero.
@@ -42,10 +36,18 @@ def _largest(x: jax.Array) -> jax.Array:
     return jnp.maximum(normal, jnp.maximum(tangential[:, :1], tangential[:, 1:]))
 
 
+class ContactData(Form):
+    """What the test needs of a contact problem."""
+
+    W: Matrix
+    q: jax.Array
+    law: Law
+
+
 class ContactCriteria(Criteria):
     """In balanced units r is divided by d and u multiplied by it, so W has a diagonal near 1."""
 
-    def __init__(self, form: "ContactForm") -> None:
+    def __init__(self, form: ContactData) -> None:
         W, q, law = form.W, form.q, form.law
         self.form, self.constants = form, precision(form.dtype)
         self.eps = float(jnp.finfo(form.dtype).eps)

@@ -1,6 +1,6 @@
 """How far x is from the solution, as one Newton correction estimates it in any units."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,12 @@ from jaxsoc._linear import krylov
 from jaxsoc._linear.reductions import peak
 from jaxsoc._linear.sparse.or_dense import dot
 from jaxsoc._problems.form import Point, Scaling, jacobian
+from jaxsoc._problems.function.base import FunctionBase
 from jaxsoc._problems.function.linearised import Linearised, as_functions
 from jaxsoc._problems.function.probes import typical
 from jaxsoc._problems.precision import ERROR_PER_TOL, precision, roundings
 from jaxsoc._problems.scales import positive_or, ratio, worst
 from jaxsoc._tracing.loops import while_loop
-
-if TYPE_CHECKING:
-    from jaxsoc._problems.function.equations import FunctionForm
 
 # An entry of x near zero is measured against this share of the terms that it is added to, and at
 # least against the next share of x's unit. Less costs steps, and more lets small entries be wrong.
@@ -39,7 +37,7 @@ def least_size(x: jax.Array, unit: jax.Array) -> jax.Array:
 class Correction:
     """The Newton correction of the unsmoothed equations at a point. x is all the inputs."""
 
-    def __init__(self, form: "FunctionForm", scaling: Scaling, point: Point, unit: jax.Array):
+    def __init__(self, form: FunctionBase, scaling: Scaling, point: Point, unit: jax.Array):
         self.form, self.system, self.at = form, form.system(scaling), scaling.from_user(point)
         self.units = self.form.x(scaling.units)
         x = self.form.x(

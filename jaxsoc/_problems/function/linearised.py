@@ -1,7 +1,6 @@
 """The dense Jacobian of a problem that is given by functions, factored in its own units."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +12,10 @@ from jaxsoc._linear import dense
 from jaxsoc._linear.refine import Linear
 from jaxsoc._linear.sparse.or_dense import dot
 from jaxsoc._problems.form import Point, System
+from jaxsoc._problems.function.base import FunctionBase
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.scales import positive_or
 from jaxsoc._tracing.loops import vary_like, when
-
-if TYPE_CHECKING:
-    from jaxsoc._problems.function.equations import FunctionForm
 
 _SWEEPS = 30  # each costs two products; fewer leave a polynomial basis ill-conditioned
 _PREFERENCE = 1e3  # for pivots in a constraint: more would accept those that are mostly rounding
@@ -45,7 +42,7 @@ def as_functions(cone: Cone, *slopes: Operator) -> list[Linear]:
 class Linearised:
     """A system's Jacobian at a scaled point. `columns` has one matrix for each part of a point."""
 
-    def __init__(self, form: "FunctionForm", system: System, point: Point) -> None:
+    def __init__(self, form: FunctionBase, system: System, point: Point) -> None:
         dense.check_fits(form.order, form.order, form.dtype)
         self.form = form
 

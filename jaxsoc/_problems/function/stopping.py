@@ -1,7 +1,6 @@
 """The error measure and the units of a problem that is given by functions."""
 
 import copy
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +8,14 @@ import numpy as np
 
 from jaxsoc._cones.rows import anycone
 from jaxsoc._linear.reductions import peak
-from jaxsoc._problems.algebra import Algebra
-from jaxsoc._problems.form import Criteria, Point, Scaling
+from jaxsoc._problems.form import Algebra, Criteria, Point, Scaling
+from jaxsoc._problems.function.base import FunctionBase
 from jaxsoc._problems.function.correction import Correction, least_size
 from jaxsoc._problems.function.domain import one_at_a_time
 from jaxsoc._problems.function.probes import Probes, typical
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.scales import positive_or, ratio
 from jaxsoc._tracing.loops import select, when
-
-if TYPE_CHECKING:
-    from jaxsoc._problems.function.equations import FunctionForm
 
 # How many directions of each kind the residual tries. With fewer, more sums cancel in them all.
 _OWN, _SLACK, _FLOOR = 4, 2, 2
@@ -41,7 +37,7 @@ class FunctionCriteria(Criteria):
 
     brackets = False  # whether an equation also holds if its root is bracketed
 
-    def __init__(self, form: "FunctionForm") -> None:
+    def __init__(self, form: FunctionBase) -> None:
         self.form, self.constants = form, precision(form.dtype)
         self.probes = probes = Probes(form, form.inputs)
         self.base, values = probes.base()

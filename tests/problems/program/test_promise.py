@@ -5,9 +5,11 @@ Every batch has the same size, and most kinds the same shape, so that they share
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
+import jaxsoc as js
 from benchmarks import kinds, planted, verdicts
 from benchmarks.reference import PROMISE
 
@@ -46,19 +48,27 @@ def test_a_program_that_rounding_moves_too_far_does_not_pass_by_luck(kind, seed,
 
 @pytest.mark.parametrize(
     ("kind", "seed", "index"),
-    [("snap", 9000, 22), ("polynomial", 9001, 140), ("units", 9002, 54), ("near_kink", 9001, 86)],
+    [("polynomial", 9001, 140), ("polynomial", 9002, 233), ("plain", 9003, 58)],
 )
 def test_an_error_along_a_soft_direction_is_not_taken_for_freedom(kind, seed, index):
     assert [each for each in variants(kind, seed, index) if each.fault] == []
 
 
 @pytest.mark.parametrize(
-    ("seed", "index", "dtype"), [(9002, 108, np.float32), (9001, 158, np.float64)]
+    ("dtype", "nearest", "furthest"), [(np.float32, 2e-5, 1e-3), (np.float64, 1e-12, 1e-6)]
 )
-def test_a_constraint_that_just_misses_a_vertex_is_inactive_in_the_derivative(seed, index, dtype):
-    outcomes = variants("near_kink", seed, index, dtype)
-    assert all(each.reference.differentiable for each in outcomes)
-    assert [each for each in outcomes if each.fault or each.given_up] == []
+def test_a_constraint_that_just_misses_a_vertex_is_inactive(dtype, nearest, furthest):
+    """The nearest point with x ≤ (1, 1) is that corner, and x₁ + x₂ ≤ 2 + margin has no say."""
+    rng, margins = np.random.default_rng(SEED), np.geomspace(nearest, furthest, COUNT)
+    A, b = np.array([[1, 0], [0, 1], [1, 1]], dtype), np.c_[np.ones((COUNT, 2)), 2 + margins]
+    q = -rng.uniform(1.5, 4, (COUNT, 2)).astype(dtype)
+
+    def total(b):
+        solution = js.solve_batch(js.ConeProgram(A[:2], q, A, b, js.Cone(nonneg=3)))
+        return solution.x.sum(), solution.solved
+
+    slopes, solved = jax.jit(jax.grad(total, has_aux=True))(b.astype(dtype))
+    assert solved.all() and np.abs(np.asarray(slopes) - [1, 1, 0]).max() <= 1e-4
 
 
 def test_the_derivative_of_a_pinned_variable_hides_no_other():
