@@ -22,6 +22,7 @@ _EFFORT = Effort(tol=1e-3, steps=20, patience=8)  # less leaves soft directions 
 _RESOLUTION = 0.05  # roundings of the residual that the correction may leave unmet
 _NOISY = 1000  # roundings: a residual below this may be nothing else
 _UNMET = 8  # roundings: an active set that leaves more than this unmet is suspect
+_SURELY_UNMET = 100  # less than this may be the sample's own, unless it is most of the residual
 _BEYOND_DOUBT = 1e-3  # of the target. A larger share saves a solve more often, and errs more often
 
 
@@ -42,6 +43,7 @@ class Solves(NamedTuple):
     correction: jax.Array  # its magnitudes
     noise: jax.Array
     stuck: jax.Array  # whether no step within this active set meets the residual
+    crosses: jax.Array  # whether the correction changes the active set
 
 
 class _State(NamedTuple):
@@ -62,10 +64,17 @@ def solves_at(
     # Where only rounding is left, its sample may cancel by chance. A correction that is too large
     # is examined too: it shows the sensitive entry, which one that passes by luck would not.
     is_noisy = residual < _NOISY * eps
-    # What is unmet moves the step along a null direction, which must outweigh the rest of it.
+    # What is unmet moves the step along a null direction, which must outweigh the rest of the step.
     least_unmet = jnp.maximum(
-        _UNMET * eps, residual * system.pivot_floor(residual.dtype) / PAST_KINK
+        jnp.clip(residual / 2, _UNMET * eps, _SURELY_UNMET * eps),
+        residual * system.pivot_floor(residual.dtype) / PAST_KINK,
     )
+
+    def past_kink(dw: jax.Array, ds: jax.Array) -> jax.Array:
+        """By how much s leaves the line on which a direction would take it."""
+        free, stack = matrix.layout.free, matrix.layout.stack
+        reached = stack.project(place.unknowns[free:] + ds - dw[free:])[0]
+        return relative(reached - place.point.s - ds, sticks.terms[free:])
 
     def one_solve(state: _State) -> _State:
         goal, wanted, earlier = state.goal, state.goal < _Goal.NOTHING, state.found
@@ -82,19 +91,28 @@ def solves_at(
         probed = (goal == _Goal.NOISE) | (goal == _Goal.NOISE_AGAIN)
         noise = jnp.where(probed, sticks.of_noise(dw), earlier.noise)
         unmet = relative(solved.unmet, sticks.terms * sticks.gain)
-        stuck = solved.singular & (unmet > least_unmet)
-        soft, stuck = choose(state.first, (solved.soft, stuck), (state.soft, earlier.stuck))
+        stuck = solved.singular & (jnp.minimum(unmet, residual) > least_unmet)
+        # With a null direction the program is degenerate, and no further step would decide more.
+        crosses = (
+            solved.met & ~far & (jnp.minimum(residual, past_kink(*solved.direction)) > _UNMET * eps)
+        )
+        soft, stuck, crosses = choose(
+            state.first, (solved.soft, stuck, crosses), (state.soft, earlier.stuck, earlier.crosses)
+        )
 
-        missed = stuck | (sticks.of_correction(correction, WISHED * sticks.variables) > target)
+        large = sticks.of_correction(correction, WISHED * sticks.variables) > target
+        missed = large | stuck | crosses
         error, worst_entry = sticks.worst_entry(correction)
         doubtful = is_noisy & (error > _BEYOND_DOUBT * target)
         then = jnp.where(missed & (goal < _Goal.STEP), _Goal.STEP, _Goal.NOTHING).astype(goal.dtype)
         then = jnp.where(doubtful & (goal < _Goal.NOISE), _Goal.NOISE, then)
-        again = (goal == _Goal.CORRECTION) & missed | (goal == _Goal.NOISE) & (noise > target)
+        again = (goal == _Goal.CORRECTION) & large | (goal == _Goal.NOISE) & (noise > target)
         again &= ~solved.met
         rhs = choose(then == _Goal.STEP, -place.residual, worst_entry)
         return _State(
-            Solves(choose(wanted, solved.direction, earlier.step), correction, noise, stuck),
+            Solves(
+                choose(wanted, solved.direction, earlier.step), correction, noise, stuck, crosses
+            ),
             jnp.asarray(False),
             jnp.where(again, goal + 1, then),
             choose(again, state.rhs - jnp.where(sticks.is_firm, solved.unmet, 0), rhs),
@@ -104,6 +122,6 @@ def solves_at(
     goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
     goal = jnp.where(job.active, goal, _Goal.NOTHING).astype(jnp.int32)
     rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual))
-    nothing = Solves(system.Direction(*place.point), rhs, 0 * target, far)
+    nothing = Solves(system.Direction(*place.point), rhs, 0 * target, far, far)
     first = _State(nothing, jnp.asarray(True), goal, rhs, job.active)
     return loop(lambda state: state.goal < _Goal.NOTHING, one_solve, first).found

@@ -103,15 +103,20 @@ def polish(
             for sizes in (WISHED * sticks.variables, sticks.lenient)
         )
         error = jnp.maximum(error, solves.noise)
-        # The yardsticks hold only near the point that they were fitted to.
+        strict = jnp.where(solves.crosses, jnp.maximum(strict, _WRONG_SET * job.target), strict)
+        # The yardsticks hold only near the point that they were fitted to, but an x that has passed
+        # is still right with other multipliers.
+        passed = state.best.error <= job.target
+        moved = sticks.of_correction(place.point.w - state.best.point.w, sticks.lenient)
         strayed = relative(place.point.w - start.point.w, sticks.terms) > 0.5
+        strayed &= ~(passed & (moved <= job.target))
         error = jnp.where(strayed, jnp.maximum(error, _STRAYED * job.target), error)
         noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
         idle = jnp.where(strict < state.record / 2, 0, state.idle + 1)
-        passed = state.best.error <= job.target
-        wishes = (strict > job.target) & (
-            idle < jnp.where(passed | (error <= job.target), 1, patience)
+        allowed = jnp.where(
+            passed | (error <= job.target), 1 + solves.crosses.astype(jnp.int32), patience
         )
+        wishes = (strict > job.target) & (idle < allowed)
         going = state.going & (wishes | solves.stuck) & jnp.isfinite(strict) & (noise <= too_noisy)
         going &= tally.iterations < job.stop
         found = _search(job, sticks, state, solves, strict, going)
