@@ -66,7 +66,7 @@ def solves_at(
     is_noisy = residual < _NOISY * eps
     # What is unmet moves the step along a null direction, which must outweigh the rest of the step.
     least_unmet = jnp.maximum(
-        jnp.clip(residual / 2, _UNMET * eps, _SURELY_UNMET * eps),
+        jnp.minimum(jnp.maximum(residual / 2, _UNMET * eps), _SURELY_UNMET * eps),
         residual * system.pivot_floor(residual.dtype) / PAST_KINK,
     )
 
