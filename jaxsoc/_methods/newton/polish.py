@@ -19,7 +19,10 @@ from jaxsoc._tracing.lanes import Flag, choose, loop
 _GROWTH = 20.0  # of the error in one step. More jumps over kinks, and less creeps up to them
 _BISECTIONS = 12
 _STRETCH = 4.0  # sizes of the unknowns: how far along a null direction a kink is looked for
-_STRAYED, _WRONG_SET = 2, 3  # times the target: the least errors of such points, which rank them
+# Times the target: the least errors of such points. They just fail, so that the next stage begins
+# at one of them rather than at a point that fails for its residual.
+_STRAYED, _NOT_OPTIMAL = 1.001, 1.002
+_UNDECIDED = 3.0  # the same for the strict error, where the active set is about to change
 _HOPELESS = 1.5  # times the target. The measure varies by about this much among nearby points
 
 
@@ -103,7 +106,7 @@ def polish(
             for sizes in (WISHED * sticks.variables, sticks.lenient)
         )
         error = jnp.maximum(error, solves.noise)
-        strict = jnp.where(solves.crosses, jnp.maximum(strict, _WRONG_SET * job.target), strict)
+        strict = jnp.where(solves.crosses, jnp.maximum(strict, _UNDECIDED * job.target), strict)
         # The yardsticks hold only near the point that they were fitted to, but an x that has passed
         # is still right with other multipliers.
         passed = state.best.error <= job.target
@@ -124,7 +127,10 @@ def polish(
         # A kink on the way shows that the active set is wrong. With none, the data are at odds.
         wrong = going & solves.stuck & (found.length < 1)
         going &= wrong | (wishes & (~solves.stuck | (residual > job.target)))
-        error = jnp.where(wrong, jnp.maximum(error, _WRONG_SET * job.target), error)
+        # If the way there moves the multipliers alone, x is right and only its derivative gains.
+        dw, n = solves.step.w, len(sticks.lenient)
+        descends = wrong & (10 * relative(dw[:n], sticks.terms[:n]) > relative(dw, sticks.terms))
+        error = jnp.where(descends, jnp.maximum(error, _NOT_OPTIMAL * job.target), error)
         better = jnp.where(
             passed, (error <= job.target) & (strict < state.record), error < state.best.error
         )

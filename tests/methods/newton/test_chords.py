@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import jaxsoc as js
 from benchmarks import problems, workloads
-from jaxsoc._methods.newton import conic
+from jaxsoc._methods.newton import rules
 
 NEWTON = js.SmoothingNewton()
 WORKLOADS = {
@@ -32,7 +32,7 @@ def test_the_answer_takes_fewer_factorisations(name, monkeypatch):
     assert spoiled.status[2] == js.Status.INVALID_INPUT
     assert_array_equal(np.delete(spoiled.x, 2, 0), np.delete(found.x, 2, 0))
 
-    monkeypatch.setattr(conic, "_COSTLY_ORDER", 1000)
+    monkeypatch.setattr(rules, "COSTLY_ORDER", 1000)
     uncached = js.SmoothingNewton(patience=23)
     plain = js.solve_batch(problems.problem(workload), uncached).check()
     assert found.iterations.mean() <= 0.75 * plain.iterations.mean()
