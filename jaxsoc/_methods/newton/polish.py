@@ -68,7 +68,7 @@ def _search(
     that far, the step is stretched.
     """
     step = unknowns_of(*solves.step)
-    stretch = jnp.maximum(_STRETCH / relative(step, sticks.terms), 1)
+    stretch = jnp.maximum(_STRETCH / relative(solves.step.w, sticks.unknowns), 1)
     step *= jnp.where(solves.stuck, stretch, 1)[None]
     error = jnp.where(solves.stuck, jnp.maximum(error, PAST_KINK), error)
 
@@ -125,7 +125,8 @@ def polish(
         found = _search(job, sticks, state, solves, strict, going)
 
         # A kink on the way shows that the active set is wrong. With none, the data are at odds.
-        wrong = going & solves.stuck & (found.length < 1)
+        released = ((found.place.point.s == 0) != (place.point.s == 0)).any(axis=0)
+        wrong = going & solves.stuck & (released | (found.length < 1))
         going &= wrong | (wishes & (~solves.stuck | (residual > job.target)))
         # If the way there moves the multipliers alone, x is right and only its derivative gains.
         dw, n = solves.step.w, len(sticks.lenient)

@@ -31,12 +31,16 @@ class Yardsticks(NamedTuple):
 
     equations: jax.Array
     terms: jax.Array
-    variables: jax.Array
+    unknowns: jax.Array
     lenient: jax.Array  # for the variables, once rounding is all that is left
     gain: jax.Array  # by which an error in each equation is enlarged; see `yardsticks`
     softness: jax.Array  # one over each variable's curvature, or 0 if it has none
     is_firm: jax.Array  # false for a variable with so little curvature that the factors hide it
     exchange: jax.Array  # the residual that a correction of 1 counts as
+
+    @property
+    def variables(self) -> jax.Array:
+        return self.unknowns[: len(self.lenient)]
 
     @property
     def spread(self) -> jax.Array:
@@ -93,7 +97,7 @@ def yardsticks(
     return Yardsticks(
         equation_sizes(problem, data, sizes) * units.weights,
         terms,
-        sizes.unknowns[: layout.n] / of_x,
+        sizes.unknowns / units.units,
         sizes.generous / of_x,
         jnp.maximum(hidden / _RESOLVED, 1),
         softness,
