@@ -32,7 +32,7 @@ def imports():
 def test_imports_point_one_way():
     order = LAYERS.split()
     layers = {tuple(path.parts[0].removesuffix(".py") for path in pair) for pair in imports()}
-    ranks = [(order.index(a), order.index(b)) for a, b in layers if {a, b} <= set(order)]
+    ranks = [(order.index(a), order.index(b)) for a, b in layers if a in order and b != "__init__"]
     assert len(ranks) > len(order)
     assert [(order[a], order[b]) for a, b in ranks if b > a] == []
 

@@ -14,6 +14,7 @@ from benchmarks import kinds, planted, verdicts
 from benchmarks.reference import PROMISE
 
 SEED, COUNT = 0, 24
+COSTS = np.linspace(1, 2, COUNT)
 both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 # Other shapes cost a compilation each, so they run in the precision that is hardest for them.
 ONLY = dict(snap=np.float32, least_squares=np.float32, control=np.float32, ridge=np.float64)
@@ -30,11 +31,11 @@ def test_no_verdict_is_false_and_what_is_well_posed_is_solved(kind, dtype, spars
     assert verdicts.failures(kind, dtype, seed=SEED, count=COUNT, sparse=sparse) == []
 
 
-def variants(kind, seed, index, dtype=np.float32):
+def variants(kind, seed, index, costs=COSTS):
     """The outcomes for one case. Scaling its cost makes each member round in another way."""
-    case = kinds.generate(kind, seed, index + 1, dtype)[index]
-    cases = [case.rescaled(cost=c).rounded(dtype) for c in np.linspace(1, 2, COUNT)]
-    return verdicts.check(cases, verdicts.references(cases, dtype), dtype)
+    case = kinds.generate(kind, seed, index + 1, np.float32)[index]
+    cases = [case.rescaled(cost=c).rounded(np.float32) for c in costs]
+    return verdicts.check(cases, verdicts.references(cases, np.float32), np.float32)
 
 
 @pytest.mark.parametrize(
@@ -78,10 +79,8 @@ def test_the_derivative_of_a_pinned_variable_hides_no_other():
 
 def test_the_derivative_is_right_where_large_multipliers_cancel():
     """Two penalties of 1e4 oppose each other, so a small residual hides a large error."""
-    case = kinds.generate("penalty", SEED, 5, np.float32)[4]
     for costs in np.linspace(1, 2, 10 * COUNT).reshape(-1, COUNT):
-        cases = [case.rescaled(cost=c).rounded(np.float32) for c in costs]
-        outcomes = verdicts.check(cases, verdicts.references(cases, np.float32), np.float32)
+        outcomes = variants("penalty", SEED, 4, costs)
         assert max(o.derivative_error for o in outcomes) <= verdicts.DERIVATIVE_PROMISE[np.float32]
 
 
