@@ -22,9 +22,9 @@ from jaxsoc._methods.newton.smoothing import NewtonRun
 from jaxsoc._problems.form import Point
 from jaxsoc._problems.function.domain import bounds
 from jaxsoc._problems.function.equations import FunctionForm
-from jaxsoc._problems.function.linearised import Linearised, balanced, equilibrated
+from jaxsoc._problems.function.linearised import Linearised, equilibrated
 from jaxsoc._problems.scales import positive_or, ratio
-from jaxsoc._tracing.loops import select, when, while_loop
+from jaxsoc._tracing.loops import select, while_loop
 
 _TO_BOUNDARY = 0.99  # the share of the way that a step may go; nearer 1, iterates jam there
 _TRIALS = 60  # halvings of a step; the first steps on a steep barrier need most of them
@@ -141,7 +141,7 @@ class BarrierRun(Run):
             ahead = jnp.where(residual[:free] > 0, room[0], room[1]) + self.eps**2
             stiffness = jnp.abs(residual[:free]) / ahead
             matrix = add_diagonal(matrix, jnp.pad(stiffness, (0, self.cone.size)))
-        factors = when(state.sharp, lambda: balanced(matrix), equilibrated(matrix))
+        factors = equilibrated(matrix, balance=state.sharp)
         solve = linearised.factor(matrix, factors, pair.z_slope, state.sharp)
         return _Newton(point, residual, pair, linearised, solve, room)
 

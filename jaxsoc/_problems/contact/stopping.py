@@ -13,8 +13,11 @@ from jaxsoc._problems.precision import ERROR_PER_TOL, Regularization, precision,
 from jaxsoc._problems.scales import positive_or, ratio, worst
 
 # The least size of a contact that has no q, as a share of the problem's speed. With less, steps are
-# spent on forces that are exactly zero. A contact below this size gets a unit of its own.
+# spent on forces that are exactly zero.
 _IDLE = 1e-3
+# A contact below this share of the usual size gets a unit of its own. With less it is lost in the
+# rounding of the others, and with more the units of neighbours differ for no gain.
+_SLOW = 1e-3
 # The least size of r, as a share of the force that would stop its contact. With less, the rounding
 # of a fast contact that barely touches would count as an error.
 _GRAZING = 1e-2
@@ -105,9 +108,9 @@ class ContactCriteria(Criteria):
     def correction(self, point: Point, residual: jax.Array, algebra: Algebra) -> jax.Array:
         """The Newton correction of r, or 0 if the Jacobian is singular and r is not unique."""
         form, shift = self.form, self.constants.singular
-        scaling = self.fitted(point, jnp.asarray(True))
         r = form.law.state(point)[0]
         u, terms = self._velocities(r)
+        scaling = self._fitted_to(terms, True)
         system, at = algebra.system(form, scaling), scaling.from_user(point)
         split = rowwise.split(at.s - at.z, 0, form.cone)
         slopes = split.s_slope, split.z_slope
@@ -158,9 +161,11 @@ class ContactCriteria(Criteria):
 
         Their `gap` is that of the usual contacts, so they cannot smooth a derivative.
         """
-        terms = self._velocities(self.form.law.state(point)[0])[1]
+        return self._fitted_to(self._velocities(self.form.law.state(point)[0])[1], known)
+
+    def _fitted_to(self, terms: jax.Array, known: jax.Array | bool) -> Scaling:
         own, q = (self.d * jnp.repeat(_largest(x).ravel(), 3) for x in (terms, self.form.q))
-        is_slow = known & (q > self.eps**2 * self.length) & (own < _IDLE * self.length)
+        is_slow = known & (q > self.eps**2 * self.length) & (own < _SLOW * self.length)
         return self._units(jnp.where(is_slow, own, self.length))
 
     def _units(self, length: jax.Array) -> Scaling:

@@ -36,6 +36,11 @@ def least_size(x: jax.Array, unit: jax.Array) -> jax.Array:
     return jnp.where(vanishes, unit, _OF_UNIT * jnp.minimum(peak(x), unit))
 
 
+def _filling(entries: jax.Array, terms: jax.Array) -> jax.Array:
+    """For each equation and unknown, the size at which that unknown would equal all its terms."""
+    return jnp.where(entries > 0, terms[:, None] / entries, jnp.inf)
+
+
 class Correction:
     """The Newton correction of the unsmoothed equations at a point. x is all the inputs."""
 
@@ -77,7 +82,7 @@ class Correction:
         v, rival = given, jnp.full_like(given, -1)  # the second side counts only if it is larger
         for name in self.form.multipliers:
             entries, multiplier = jnp.abs(getattr(columns, name)), getattr(self.at, name)
-            sizes = jnp.min(jnp.where(entries > 0, terms[:, None] / entries, jnp.inf), axis=0)
+            sizes = jnp.min(_filling(entries, terms), axis=0)
             error = 8 * (eps + residual) * anycone.size(positive_or(sizes, 0), cone)
             released = given + (1 if name == "z" else -1) * (multiplier + hair)
             size = anycone.size(multiplier, cone)
@@ -100,7 +105,7 @@ class Correction:
         closing = self._closing(split)
         D, C = as_functions(self.form.cone, split.s_slope, split.z_slope)
         matrix = linearised.matrix(D, C)
-        values = self.system.equations(at)
+        factors, values = equilibrated(matrix), self.system.equations(at)
         rhs = values + linearised.times(closing)
         rhs = jnp.concatenate([rhs[None], roundings(free + z + s, 5)])
         # Slacks are left out of these terms, or a loose bound would make its variable look large.
@@ -110,7 +115,7 @@ class Correction:
         beside = jnp.minimum(beside, limit)
 
         def estimate(trip: _Trip) -> _Trip:
-            solve = linearised.factor(matrix, equilibrated(matrix), C, trip.sharp)
+            solve = linearised.factor(matrix, factors, C, trip.sharp)
 
             def undo(rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
                 whole = solve(rhs, False)
@@ -153,7 +158,7 @@ class Correction:
         entries, offsets, terms = (each[self.form.free :] for each in (entries, offsets, terms))
         counts = offsets > precision(terms.dtype).tol * terms
         counts &= jnp.count_nonzero(entries, axis=1) > 1
-        sizes = self.units[None] * terms[:, None] / positive_or(entries, jnp.inf)
+        sizes = self.units[None] * _filling(entries, terms)
         counts = counts[:, None] & (sizes > jnp.finfo(terms.dtype).eps * self.largest)
         return jnp.min(jnp.where(counts, sizes, jnp.inf), axis=0, initial=jnp.inf)
 
@@ -162,7 +167,7 @@ class Correction:
 
         An equation counts unless the entry is its only term, or could never matter in it.
         """
-        sizes = jnp.where(entries > 0, self.units[None] * terms[:, None] / entries, jnp.inf)
+        sizes = self.units[None] * _filling(entries, terms)
         counts = sizes > 1.5 * jnp.abs(self.units * self.form.x(self.at))[None]
         counts &= sizes < self.largest / _OF_TERMS
         beside = jnp.max(jnp.where(counts, sizes, 0), axis=0)

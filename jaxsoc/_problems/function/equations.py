@@ -9,7 +9,7 @@ from jaxsoc._cones.rows import anycone
 from jaxsoc._cones.rows.rowwise import Operator
 from jaxsoc._problems.form import AutodiffSystem, Point, Scaling, Tangent
 from jaxsoc._problems.function.base import FunctionBase
-from jaxsoc._problems.function.linearised import Linearised, as_functions, balanced
+from jaxsoc._problems.function.linearised import Linearised, as_functions, equilibrated
 from jaxsoc._problems.function.probes import typical
 from jaxsoc._problems.function.stopping import FunctionCriteria, evened
 from jaxsoc._problems.precision import Regularization
@@ -23,7 +23,7 @@ class FunctionSystem(AutodiffSystem):
     def tangent(self, point: Point, D: Operator, C: Operator, reg: Regularization) -> Tangent:
         slopes, linearised = as_functions(self.form.cone, D, C), Linearised(self.form, self, point)
         matrix = linearised.matrix(*slopes)
-        factors = balanced(matrix)
+        factors = equilibrated(matrix, balance=True)
         factor = functools.partial(linearised.factor, matrix, factors, slopes[1])
         least_squares = self.attempts(point, D, C, reg)[-1]
         return Tangent([lambda: factor(False), lambda: factor(True), least_squares], *factors)

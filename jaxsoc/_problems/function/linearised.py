@@ -27,23 +27,20 @@ def _largest(matrix: jax.Array, axis: int) -> jax.Array:
     return positive_or(jnp.max(jnp.abs(matrix), axis=axis), 1)
 
 
-def equilibrated(matrix: jax.Array, columns: jax.Array | None = None) -> Factors:
-    """Factors that bring the largest entries to 1, from a guess of those for the columns."""
-    columns = jax.lax.rsqrt(_largest(matrix, 0)) if columns is None else columns
-    rows = 1 / _largest(matrix * columns[None], 1)
-    return rows, 1 / _largest(rows[:, None] * matrix, 0)
+def equilibrated(matrix: jax.Array, balance: jax.Array | bool = False) -> Factors:
+    """Factors that bring the largest entries to 1.
 
-
-def balanced(matrix: jax.Array) -> Factors:
-    """The same after Sinkhorn's iteration towards equal sums, so that no unit matters."""
+    With `balance`, Sinkhorn's iteration towards equal sums comes first, so that no unit matters.
+    """
     entries = abs(matrix)
 
     def sweep(_: int, columns: jax.Array) -> jax.Array:
         rows = positive_or(1 / dot(entries, columns), 1)
         return positive_or(1 / dot(rows, entries), 1)
 
-    first = jax.lax.rsqrt(_largest(matrix, 0))
-    return equilibrated(matrix, jax.lax.fori_loop(0, _SWEEPS, sweep, first))
+    columns = jax.lax.fori_loop(0, _SWEEPS * balance, sweep, jax.lax.rsqrt(_largest(matrix, 0)))
+    rows = 1 / _largest(matrix * columns[None], 1)
+    return rows, 1 / _largest(rows[:, None] * matrix, 0)
 
 
 def as_functions(cone: Cone, *slopes: Operator) -> list[Linear]:
