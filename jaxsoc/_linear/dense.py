@@ -23,13 +23,13 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def _cholesky(matrix: jax.Array) -> jax.Array:
-    """The factor in the lower triangle. Clearing the upper one would cost a pass, for nothing."""
+    """R in the upper triangle, for R'R. Clearing the lower one would cost a pass, for nothing."""
 
-    # LAPACK stores by columns, so the transpose is the layout that needs no reordering.
+    # LAPACK stores by columns, so the transposes are the layouts that need no reordering.
     def routine(matrix: jax.Array) -> jax.Array:
         return lax.linalg.cholesky_p.bind(matrix.T).T
 
-    return lapack(routine, matrix, len(matrix) ** 3 / 3).T
+    return lapack(routine, matrix, len(matrix) ** 3 / 3)
 
 
 def qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -65,9 +65,8 @@ def _raised_cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def _cholesky_solve(factor: jax.Array, rhs: jax.Array) -> jax.Array:
-    half = lax.linalg.triangular_solve(factor, rhs[:, None], left_side=True, lower=True)
-    whole = lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-    return whole[:, 0]
+    solve = functools.partial(lax.linalg.triangular_solve, factor.T, left_side=True, lower=True)
+    return solve(solve(rhs[:, None]), transpose_a=True)[:, 0]
 
 
 def _lu(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -120,22 +119,31 @@ def members(matrices: jax.Array, definite: Any) -> Callable[[jax.Array], jax.Arr
 
         return jax.vmap(solve if is_serial(matrices.size) else serial, (0, 1), 1)(factors, rhs)
 
+    # A branch takes and gives each matrix flat, or XLA would transpose it on the way in and out.
+    shape, flat = matrices.shape, matrices.reshape(len(matrices), -1)
+
+    def cholesky_of(flat: jax.Array) -> jax.Array:
+        return jax.vmap(_raised_cholesky)(flat.reshape(shape)).reshape(flat.shape)
+
+    def lu_of(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+        factors, orders = jax.vmap(_lu)(flat.reshape(shape))
+        return factors.mT.reshape(flat.shape), orders
+
     def by_cholesky(factors: jax.Array, orders: Any, rhs: jax.Array) -> jax.Array:
-        return each(_cholesky_solve, factors, rhs)
+        return each(_cholesky_solve, factors.reshape(shape), rhs)
 
     def by_lu(factors: jax.Array, orders: Any, rhs: jax.Array) -> jax.Array:
-        return each(
-            lambda both, rhs: _lu_solve(both[0], both[1], rhs, False), (factors, orders), rhs
-        )
+        both = factors.reshape(shape), orders
+        return each(lambda both, rhs: _lu_solve(both[0].T, both[1], rhs, False), both, rhs)
 
     if not isinstance(definite, jax.Array):
         if definite:
-            return functools.partial(by_cholesky, jax.vmap(_raised_cholesky)(matrices), None)
-        return functools.partial(by_lu, *jax.vmap(_lu)(matrices))
-    tried = lax.cond(definite, jax.vmap(_raised_cholesky), jnp.zeros_like, matrices)
-    definite = (tried[:, -1, -1] > 0).all()
+            return functools.partial(by_cholesky, cholesky_of(flat), None)
+        return functools.partial(by_lu, *lu_of(flat))
+    tried = lax.cond(definite, cholesky_of, jnp.zeros_like, flat)
+    definite = (tried[:, -1] > 0).all()
     orders = jnp.zeros_like(matrices[:, 0], jnp.int32)
-    factors = lax.cond(definite, lambda: (tried, orders), lambda: jax.vmap(_lu)(matrices))
+    factors = lax.cond(definite, lambda: (tried, orders), lambda: lu_of(flat))
     return functools.partial(lax.cond, definite, by_cholesky, by_lu, *factors)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxsoc._cones.numerics import small
 from jaxsoc._linear.kkt.plan import Plan
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._problems.conic.scaling import Scaled
@@ -59,4 +60,4 @@ def counted(
 
 
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    return (a * b).sum(axis=0)
+    return small.total(a * b)

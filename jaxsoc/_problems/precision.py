@@ -29,6 +29,7 @@ class Precision(NamedTuple):
     rounding: float  # what iterative refinement aims for
     tangent: float  # the same for a derivative
     path: float  # the share of the tolerance at which an interior point hands over to the polish
+    smoothing: float  # the same for smoothing Newton, whose steps cost a third of the polish's
     singular: float  # an equilibrated matrix this close to a singular one is taken for it
     newton: Regularization
     derivative: Regularization
@@ -44,6 +45,7 @@ _DOUBLE = Precision(
     rounding=1e-12,
     tangent=1e-14,
     path=3.0,
+    smoothing=0.02,
     singular=1e-11,
     newton=Regularization(1e-10, 1e-6),
     derivative=Regularization(1e-9, 1e-8),
@@ -58,6 +60,7 @@ _SINGLE = Precision(
     rounding=2e-6,
     tangent=2e-7,
     path=0.01,
+    smoothing=1.0,
     singular=1e-5,
     newton=Regularization(1e-6, 1e-3),
     derivative=Regularization(1e-5, 3e-4),

@@ -63,6 +63,13 @@ def _scattered(units: Scaled, number: jax.Array) -> Pair:
     return Pair(jnp.concatenate([w[: layout.free], z]), s)
 
 
+def _target(stage: Any, tol: jax.Array) -> jax.Array:
+    constants, target = precision(tol.dtype), tol * stage.depth
+    smoothing = jnp.clip(constants.rounding, constants.smoothing * target, target)
+    target = jnp.where(stage.steps == Steps.INTERIOR, constants.path * target, target)
+    return jnp.where(stage.steps == Steps.SMOOTHING, smoothing, target)
+
+
 def _run_stage(
     stages: tuple[Stage, ...],
     problem: Conic,
@@ -99,9 +106,7 @@ def _run_stage(
         return relative(system.image(units.matrix, *point) - units.rhs, own * units.weights)
 
     stop = jnp.minimum(progress.tally.iterations + stage.budget, request.limit)
-    target = request.tol * stage.depth
-    target = jnp.where(stage.steps == Steps.INTERIOR, precision(target.dtype).path * target, target)
-    job = Job(problem.plan, units, active, stop, target, measure)
+    job = Job(problem.plan, units, active, stop, _target(stage, request.tol), measure)
 
     def followed(end: Outcome, proof: jax.Array) -> Progress:
         point, proved = units.unscale(end.point), active & (proof != Status.STALLED)

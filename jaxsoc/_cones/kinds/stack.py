@@ -89,7 +89,7 @@ class Stack:
     def inverse_step(self, pairs: Sequence[Any], ds: jax.Array, dz: jax.Array) -> jax.Array:
         """The largest over all the blocks."""
         each = (k.inverse_step(pair, a, b) for k, pair, a, b in self._each(ds, dz, given=pairs))
-        return functools.reduce(jnp.maximum, (value.max(axis=0) for value in each))
+        return functools.reduce(jnp.maximum, (small.largest(value) for value in each))
 
     def block_max(self, x: jax.Array) -> jax.Array:
         """Each block's largest entry, on all its rows."""

@@ -1,6 +1,7 @@
 """Products of small vectors and matrices, whose trailing axes hold many of them.
 
 A short sum is written out, so that it fuses with its neighbours and runs along the trailing axes.
+A long reduction is kept from XLA's CPU library, whose threads take longer to wake than it does.
 """
 
 import functools
@@ -10,6 +11,10 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+
+from jaxsoc._tracing.chunks import on_cpu
+from jaxsoc._tracing.loops import vary_like
 
 _LONGEST_UNROLLED = 12
 
@@ -20,20 +25,27 @@ def add_up(terms: Iterable[jax.Array]) -> jax.Array:
 
 def total(x: jax.Array) -> jax.Array:
     """The sum over the first axis."""
-    return x.sum(axis=0) if len(x) > _LONGEST_UNROLLED else add_up(x[k] for k in range(len(x)))
+    if 0 < len(x) <= _LONGEST_UNROLLED:
+        return add_up(x[k] for k in range(len(x)))
+    if not on_cpu():
+        return x.sum(axis=0)
+    return jnp.matmul(jnp.ones(len(x), x.dtype), in_line(x)).reshape(x.shape[1:])
 
 
 def largest(x: jax.Array) -> jax.Array:
     """The maximum over the first axis."""
-    if len(x) > _LONGEST_UNROLLED:
+    if len(x) <= _LONGEST_UNROLLED:
+        return functools.reduce(jnp.maximum, (x[k] for k in range(len(x))))
+    if not on_cpu():
         return x.max(axis=0)
-    return functools.reduce(jnp.maximum, (x[k] for k in range(len(x))))
+    lowest = vary_like(jnp.array(-jnp.inf, x.dtype), x)
+    return lax.reduce(x, lowest, lambda a, b: lax.select((a > b) | (a != a), a, b), (0,))
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     """The sum of a·b over the first axis."""
     if len(a) > _LONGEST_UNROLLED:
-        return (a * b).sum(axis=0)
+        return total(a * b)
     return add_up(a[k] * b[k] for k in range(len(a)))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxsoc._cones.kinds.stack import Stack, StackSlopes
 from jaxsoc._linear.kkt.layout import Entries, Layout
 from jaxsoc._linear.kkt.matrix import Kkt, widened
-from jaxsoc._linear.kkt.reduced import Solve, first, folded, inverses, second
+from jaxsoc._linear.kkt.reduced import Solve, at_fixed_x, first, folded, inverses, second
 from jaxsoc._linear.sparse import host
 from jaxsoc._linear.sparse.matrix import Pattern, on_pattern
 from jaxsoc._linear.sparse.sums import gather
@@ -129,7 +129,7 @@ def factor(
     def solve(rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
         nodes = widened(rhs[:kept], 0, pattern.size)
         if short.kinds:
-            unmoved = short.apply(inverted[count:], first, rhs[kept:])
+            unmoved = at_fixed_x(short, inverted[count:], rhs[kept:])
             weighted = short.apply(slopes[count:], second, unmoved)
             nodes += widened(layout.folded_transpose(matrix.values, weighted), 0, pattern.size)
         step = solve_nodes(nodes)

@@ -31,16 +31,16 @@ class Kkt(NamedTuple):
     layout: Layout
     values: jax.Array  # (entries + 1, members): the layout's sparse entries, and a zero
     P: jax.Array | None  # (members, n, n), in a dense layout
-    At: jax.Array | None  # (members, n, rows): there, the rows of A that are not folded
-    A: jax.Array | None = None  # the same untransposed, where they are to be weighted often
+    A: jax.Array | None  # (members, rows, n): there, the rows of A that are not folded
+    At: jax.Array | None = None  # the same transposed, where they are to be factored often
 
     def times(self, w: jax.Array) -> jax.Array:
         layout, n = self.layout, self.layout.n
         image = layout.whole(self.values, w)
         if self.P is not None:
             image += widened(dense_times(self.P, w[:n]), 0, layout.size)
-        if self.At is not None:
-            both = dense_times(self.At, w[n : layout.kept]), dense_times(self.At, w[:n], True)
+        if self.A is not None:
+            both = dense_times(self.A, w[n : layout.kept], True), dense_times(self.A, w[:n])
             image += widened(jnp.concatenate(both), 0, layout.size)
         return image
 
@@ -55,14 +55,13 @@ class Kkt(NamedTuple):
         """diag(factors) · Z · diag(factors)."""
         layout, columns = self.layout, factors[: self.layout.n].T
         left, right = (gather(factors, np.append(i, 0).astype(np.int32)) for i in layout.entries)
-        P, At = self.P, self.At
+        P, A = self.P, self.A
         if P is not None:
             P = columns[:, :, None] * P * columns[:, None]
-        if At is not None:
-            At = columns[:, :, None] * At * factors[layout.n : layout.kept].T[:, None]
-        return Kkt(
-            layout, left * self.values * right, P, At, None if At is None else At.swapaxes(1, 2)
-        )
+        if A is not None:
+            A = columns[:, None] * A * factors[layout.n : layout.kept].T[:, :, None]
+        At = None if A is None else A.swapaxes(1, 2)
+        return Kkt(layout, left * self.values * right, P, A, At)
 
     def curvature(self) -> jax.Array:
         """The diagonal of P."""
@@ -75,7 +74,7 @@ class Kkt(NamedTuple):
 
     def without_P(self) -> "Kkt":
         of_A = np.append(self.layout.entries.rows >= self.layout.n, False)
-        return Kkt(self.layout, jnp.where(of_A[:, None], self.values, 0), None, self.At)
+        return Kkt(self.layout, jnp.where(of_A[:, None], self.values, 0), None, self.A)
 
     def transposed(self) -> "Kkt":
         if self.layout.symmetric:
@@ -89,6 +88,17 @@ class Kkt(NamedTuple):
         return self._replace(values=gather(self.values, order))
 
 
+def _rows_of(A: jax.Array, rows: np.ndarray) -> jax.Array:
+    """Each member's rows in this order. The row after the last is zero."""
+    members, height, width = A.shape
+    if np.array_equal(rows, np.arange(height)):
+        return A
+    # Along a middle axis, XLA would gather into another layout and then transpose that.
+    places = height * np.arange(members)[:, None] + np.minimum(rows, height - 1)
+    taken = gather(A.reshape(-1, width), places.astype(np.int32)).reshape(members, -1, width)
+    return jnp.where((rows < height)[None, :, None], taken, 0)
+
+
 def arranged(layout: Layout, P: mx.Matrix | None, A: mx.Matrix) -> Kkt:
     """The matrix for data with one leading axis of members, on the layout's patterns."""
     sparse = [gather(A.values.T, layout.from_A)] if isinstance(A, Sparse) and A.rows.size else []
@@ -100,11 +110,11 @@ def arranged(layout: Layout, P: mx.Matrix | None, A: mx.Matrix) -> Kkt:
     if not layout.dense:
         return Kkt(layout, values, None, None)
 
-    rows, At = layout.rows[: layout.kept - layout.n], None
+    rows, kept = layout.rows[: layout.kept - layout.n], None
     if rows.size and isinstance(A, Sparse):
         own = np.flatnonzero(layout.places[A.rows] < rows.size)
-        At = jnp.zeros((A.shape[0], layout.n, rows.size), A.dtype)
-        At = At.at[:, A.columns[own], layout.places[A.rows[own]]].set(A.values[:, own])
+        kept = jnp.zeros((A.shape[0], rows.size, layout.n), A.dtype)
+        kept = kept.at[:, layout.places[A.rows[own]], A.columns[own]].set(A.values[:, own])
     elif rows.size and isinstance(A, jax.Array):
-        At = jnp.take(A, rows, axis=1, mode="fill", fill_value=0).swapaxes(1, 2)
-    return Kkt(layout, values, None if P is None else mx.dense(P), At)
+        kept = _rows_of(A, rows)
+    return Kkt(layout, values, None if P is None else mx.dense(P), kept)

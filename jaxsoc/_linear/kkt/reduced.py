@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsoc._cones.kinds.base import Slopes
 from jaxsoc._cones.kinds.stack import Stack, StackSlopes
+from jaxsoc._cones.numerics.small import settled
 from jaxsoc._linear import dense
 from jaxsoc._linear.kkt.layout import Layout
 from jaxsoc._linear.kkt.matrix import Kkt, dense_times, widened
@@ -37,6 +38,16 @@ def first(a: jax.Array, b: jax.Array) -> jax.Array:
 
 def second(a: jax.Array, b: jax.Array) -> jax.Array:
     return b
+
+
+def at_fixed_x(stack: Stack, inverted: StackSlopes, rhs: jax.Array) -> jax.Array:
+    """The u that meets the cone rows if x does not move.
+
+    On a curved block its rounding is 1/δ times that of `rhs`. The step of x makes up for it, but
+    only if every use gets the same rounding.
+    """
+    u = stack.apply(inverted, first, rhs)
+    return u if stack.is_polyhedral else settled(u)
 
 
 def folded(matrix: Kkt, inverted: StackSlopes) -> jax.Array:
@@ -75,7 +86,7 @@ def _assemble(matrix: Kkt, inverted: StackSlopes, floor: jax.Array) -> jax.Array
 
 
 def factor(matrix: Kkt, slopes: StackSlopes, floor: jax.Array) -> Solve:
-    layout, stack, At = matrix.layout, matrix.layout.stack, matrix.At
+    layout, stack, A = matrix.layout, matrix.layout.stack, matrix.A
     n, free, kept = layout.n, layout.free, layout.kept
     definite: jax.Array | bool = True
     if not layout.symmetric and matrix.P is not None:
@@ -88,15 +99,14 @@ def factor(matrix: Kkt, slopes: StackSlopes, floor: jax.Array) -> Solve:
     solve_x = dense.members(_assemble(matrix, inverted, floor), definite)
 
     def solve(rhs: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # The rounding in `unmoved` is large, but it does no harm as long as both uses share it.
-        r, e, unmoved = rhs[:n], rhs[n:free], stack.apply(inverted, first, rhs[free:])
+        r, e, unmoved = rhs[:n], rhs[n:free], at_fixed_x(stack, inverted, rhs[free:])
         weighted = jnp.concatenate([e / floor[None], stack.apply(slopes, second, unmoved)])
         if kept < layout.size:
             r += layout.folded_transpose(matrix.values, weighted[kept - n :])
-        x = solve_x(r if At is None else r + dense_times(At, weighted[: kept - n]))
+        x = solve_x(r if A is None else r + dense_times(A, weighted[: kept - n], True))
         moved = widened(layout.times_cone_rows(matrix.values, x), free - n, len(rhs) - n)
-        if At is not None:
-            moved += widened(dense_times(At, x, True), 0, len(moved))
+        if A is not None:
+            moved += widened(dense_times(A, x), 0, len(moved))
         u = unmoved - stack.apply(inverted, first, moved[free - n :])
         return jnp.concatenate([x, (moved[: free - n] - e) / floor[None]]), u
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsoc._cones.numerics import small
 from jaxsoc._linear.kkt.matrix import Kkt
 from jaxsoc._linear.kkt.system import Direction, Solve, image
 from jaxsoc._tracing.lanes import choose, loop
@@ -71,7 +72,7 @@ def refined(
     finfo, weights = jnp.finfo(rhs.dtype), weights**2
 
     def inner(a: jax.Array, b: jax.Array) -> jax.Array:
-        return (weights[-len(a) :] * a * b).sum(axis=0)
+        return small.total(weights[-len(a) :] * a * b)
 
     given = inner(rhs, rhs)
 

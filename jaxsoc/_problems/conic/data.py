@@ -38,6 +38,7 @@ class Operator(NamedTuple):
     plan: Plan
     matrix: Kkt
     factors: jax.Array  # w in the user's units is this times w here, and s is s here over it
+    is_bound: jax.Array  # whether a row is one of a block that has a single entry in A
     valid: jax.Array
 
 
@@ -54,6 +55,7 @@ class Conic(NamedTuple):
     plan: Plan
     matrix: Kkt
     factors: jax.Array
+    is_bound: jax.Array
     rhs: jax.Array  # (−q, b)
     closed: jax.Array
     valid: jax.Array
@@ -73,14 +75,14 @@ def unstacked(layout: Layout, w: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def operator(data: Matrices) -> Operator:
     matrix = arranged(data.plan.layout, data.P, data.A)
-    factors, finite = equilibrate(matrix)
-    matrix = matrix.scaled(factors)._replace(A=None)
+    factors, is_bound, finite = equilibrate(matrix)
+    matrix = matrix.scaled(factors)._replace(At=None)
     if data.P is not None and matrix.layout.symmetric:
         curvature = jnp.maximum(matrix.curvature(), 0)
         rounding = 1e2 * float(jnp.finfo(factors.dtype).eps) * curvature.max(axis=0, keepdims=True)
         shift = INDEFINITE * curvature + jnp.maximum(rounding, 1e-25)
         finite &= is_positive_definite(data.plan, matrix, shift)
-    return Operator(data.plan, matrix, factors, finite)
+    return Operator(data.plan, matrix, factors, is_bound, finite)
 
 
 def conic(operator: Operator, data: Vectors, members: int) -> Conic:
@@ -90,7 +92,7 @@ def conic(operator: Operator, data: Vectors, members: int) -> Conic:
     closed = stacked(layout, np.ones((1, layout.n), bool), data.closed, True)  # type: ignore[arg-type]
     rhs = jnp.broadcast_to(rhs, (layout.size, members))
     valid = operator.valid & data.valid & jnp.isfinite(abs(rhs).sum(axis=0))
-    return Conic(*operator[:3], jnp.where(valid[None], rhs, 0), closed, valid)
+    return Conic(*operator[:4], jnp.where(valid[None], rhs, 0), closed, valid)
 
 
 def from_user(problem: Conic, point: Point) -> Pair:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxsoc._linear.kkt.matrix import widened
 from jaxsoc._problems.conic.data import Conic
-from jaxsoc._problems.conic.equilibration import by_block
 from jaxsoc._problems.scales import ALIKE, CLUSTER, LONGEST_GUESS, positive_or
 
 _LEVELS = 3  # of size that the data may have. Each further one lets a stray small entry weigh more
@@ -28,10 +29,15 @@ class DataSizes(NamedTuple):
 
 
 def geometric_mean(x: jax.Array) -> jax.Array:
-    """Of the positive entries, or 0 if there are none."""
-    count = jnp.sign(x).sum(axis=0)
-    mean = jnp.log(jnp.where(x > 0, x, 1)).sum(axis=0) / jnp.maximum(count, 1)
-    return jnp.where(count > 0, jnp.exp(mean), 0)
+    """Of the positive entries to within 7%, or 0 if there are none.
+
+    A float's bits, read as an integer, are its logarithm to that accuracy, and cost nothing.
+    """
+    whole = jnp.dtype(f"int{jnp.finfo(x.dtype).bits}")
+    one, count = np.ones((), x.dtype).view(whole), jnp.sign(x).sum(axis=0)
+    logarithms = jnp.where(x > 0, lax.bitcast_convert_type(x, whole) - one, 0).astype(x.dtype)
+    mean = (logarithms.sum(axis=0) / jnp.maximum(count, 1)).astype(whole)
+    return jnp.where(count > 0, lax.bitcast_convert_type(mean + one, x.dtype), 0)
 
 
 def _smallest_scale(x: jax.Array, usual: jax.Array) -> jax.Array:
@@ -59,8 +65,7 @@ def quotient(a: jax.Array, b: jax.Array) -> jax.Array:
 def _offsets(problem: Conic, rhs: jax.Array) -> jax.Array:
     """|b|, without bounds such as x ≥ 1e-8, which tell how near to zero x may come."""
     layout = problem.plan.layout
-    entries = problem.matrix.entrywise(lambda x: jnp.sign(abs(x))).times(jnp.ones_like(rhs))
-    keeps_off = ((by_block(layout, entries) == 1) & (rhs < 0))[layout.free :]
+    keeps_off = (problem.is_bound & (rhs < 0))[layout.free :]
     return jnp.where(widened(keeps_off, layout.free, layout.size), 0, abs(rhs))[layout.n :]
 
 

@@ -26,12 +26,12 @@ def by_block(layout: Layout, x: jax.Array) -> jax.Array:
     return jnp.concatenate([x[: layout.free], layout.stack.block_sum(x[layout.free :])])
 
 
-def equilibrate(matrix: Kkt) -> tuple[jax.Array, jax.Array]:
-    """The factors, and whether the matrix is finite.
+def equilibrate(matrix: Kkt) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The factors, which blocks have a single entry, and whether the matrix is finite.
 
-    They bring the mean magnitude of the nonzero entries to 1 in each row and column of A, which
-    has a solution for every pattern. The root of P's diagonal counts as one more row. A bound fits
-    any unit of its variable, so it has no say in its column. At the end each row gets the norm 1.
+    The factors bring the mean magnitude of the nonzero entries to 1 in each row and column of A,
+    which has a solution for every pattern. The root of P's diagonal counts as one more row. A bound
+    fits any unit of its variable, so it has no say in its column. Last, each row gets the norm 1.
     """
     layout, n = matrix.layout, matrix.layout.n
     dtype, sizes = matrix.values.dtype, matrix.entrywise(jnp.abs)
@@ -67,4 +67,4 @@ def equilibrate(matrix: Kkt) -> tuple[jax.Array, jax.Array]:
     factors, _, _, check = loop(lambda state: state[1], sweep, start)
     factors *= jnp.where(is_row, lax.rsqrt(jnp.maximum(counts / width, 1)), 1)
     finite = jnp.isfinite(check + sizes.times_P(1e-6 * ones[:n]).sum(axis=0))
-    return jnp.where(finite[None], power_of_two(factors), 1), finite
+    return jnp.where(finite[None], power_of_two(factors), 1), (in_rows == 1) & is_row, finite

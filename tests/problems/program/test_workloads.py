@@ -1,5 +1,7 @@
 """The fast path on small batches of the standard workloads."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
@@ -41,3 +43,23 @@ def test_float32_without_x64(name, sparse):
         solution = js.solve_batch(problems.problem(workload, sparse=sparse)).check()
     assert solution.x.dtype == np.float32
     assert errors(workload, solution).max() <= 1e-4
+
+
+@pytest.mark.slow
+def test_float32_steps_on_curved_cones_converge_as_in_float64():
+    """An optimising compiler may round a sum in two ways, and steps would stall near 3e-4."""
+    options = {"xla_backend_optimization_level": 3}
+    if "fusion_emitters" in os.environ["XLA_FLAGS"]:
+        options["xla_cpu_use_fusion_emitters"] = True
+    workload = first_members("socp50")
+    with jax.enable_x64(False):
+        solve = jax.jit(lambda p: js.solve_batch(p), compiler_options=options)
+        solution = solve(problems.problem(workload, np.float32)).check()
+    assert errors(workload, solution).max() <= 1e-4
+    assert solution.iterations.mean() <= 6.5
+
+
+def test_in_float64_the_polish_has_only_to_judge():
+    problem = problems.problem(first_members("contact24"))
+    history = js.solve_batch(problem, history=True).check().history
+    assert (history.mu == 0).any(axis=1).mean() <= 0.02
