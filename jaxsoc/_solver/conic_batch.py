@@ -12,6 +12,7 @@ from jaxsoc._methods.newton.conic import smooth
 from jaxsoc._methods.newton.rules import RELAXING_STEPS, relaxed_within
 from jaxsoc._problems.conic import data as conic_data
 from jaxsoc._problems.conic import scaling
+from jaxsoc._problems.conic.bounds import on_bounds
 from jaxsoc._problems.conic.data import Conic, Operator, Pair
 from jaxsoc._problems.conic.data_sizes import DataSizes, data_sizes
 from jaxsoc._problems.conic.form import ConicForm, Raw
@@ -100,6 +101,7 @@ def _solve_chunk(order: Order, members: int, given: Raw | Operator, call: Call) 
     status = verdict(
         problem.valid, progress.proof, best.error, best.residual, request.tol, iterations >= limit
     )
+    point = on_bounds(problem, best.point, status == Status.SOLVED) if stages else best.point
     at, units, mu = best.point, progress.units, jnp.zeros(members, dtype)
     if call.kappa is not None:
         at, units, mu = _relaxed(
@@ -121,9 +123,7 @@ def _solve_chunk(order: Order, members: int, given: Raw | Operator, call: Call) 
         is_last = jnp.arange(limit)[:, None] == iterations[None] - 1
         judged = jnp.where(is_last & (status == Status.SOLVED)[None], best.error[None], rows[0])
         record = History(*(row.T for row in (judged, *rows[1:])))
-    return Result(
-        conic_data.to_user(problem, best.point), status, iterations, best.error, record, root
-    )
+    return Result(conic_data.to_user(problem, point), status, iterations, best.error, record, root)
 
 
 def chunk_for(plan: Plan, dtype: Any) -> int | None:
