@@ -70,3 +70,16 @@ def refine(
     zero = jnp.zeros_like(rhs)
     start = _Carry(Refined(zero, rhs), zero, zero, jnp.int32(0), active & jnp.any(rhs != 0))
     return while_loop(lambda carry: carry.going, improve, start).best
+
+
+def restarted(operator: Linear, refined: Callable[[jax.Array], Refined], rhs: jax.Array) -> Refined:
+    """Solve, and solve again for what the residual that `refine` updates has drifted by.
+
+    The first correction leaks the large parts of a solution into its small ones. Later ones take
+    that back, but for its rounding, which only the true residual shows.
+    """
+
+    def again(_: int, total: Refined) -> Refined:
+        return jax.tree.map(jnp.add, total, refined(rhs - total.residual - operator(total.x)))
+
+    return jax.lax.fori_loop(0, 2, again, Refined(jnp.zeros_like(rhs), jnp.zeros_like(rhs)))

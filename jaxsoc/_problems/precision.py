@@ -11,6 +11,10 @@ ERROR_PER_TOL = 50.0
 `tol`. The manual promises twice as much, since at a degenerate solution a Newton correction covers
 half of the way."""
 
+TANGENT_DEPTH = 1e-10
+"""How far a derivative's residual is refined. One part of a right-hand side, such as a variable that
+a large weight pins, can outweigh the rest a millionfold. A factor of a thousand costs a solve."""
+
 
 class Regularization(NamedTuple):
     """Proximal weights that keep a Newton system of a scaled problem nonsingular."""

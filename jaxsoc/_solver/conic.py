@@ -65,7 +65,7 @@ def _scattered(units: Scaled, number: jax.Array) -> Pair:
 
 def _target(stage: Any, tol: jax.Array) -> jax.Array:
     constants, target = precision(tol.dtype), tol * stage.depth
-    smoothing = jnp.clip(constants.rounding, constants.smoothing * target, target)
+    smoothing = jnp.maximum(constants.smoothing * target, jnp.minimum(target, constants.rounding))
     target = jnp.where(stage.steps == Steps.INTERIOR, constants.path * target, target)
     return jnp.where(stage.steps == Steps.SMOOTHING, smoothing, target)
 

@@ -18,15 +18,12 @@ from jaxsoc._problems.conic.data import stacked, unstacked
 from jaxsoc._problems.conic.equilibration import by_block
 from jaxsoc._problems.conic.form import ConicForm, Raw
 from jaxsoc._problems.form import Scaling
-from jaxsoc._problems.precision import precision
+from jaxsoc._problems.precision import TANGENT_DEPTH, precision
 from jaxsoc._solver.conic_batch import chunk_for
 from jaxsoc._tracing.lanes import choose, loop
 from jaxsoc._tracing.members import as_one_member, by_chunks
 
 _REFINEMENTS, _PATIENCE = 30, 3
-# A variable that a large weight pins can outweigh the rest of a right-hand side a millionfold. Each
-# further factor of a thousand here costs a solve in float32.
-_DEPTH = 1e-10
 
 
 class _At(NamedTuple):
@@ -53,7 +50,7 @@ def _solved(
 
     # No slack: where large terms cancel, a residual of a few hundred roundings moves x by a tenth.
     enough = tol**2 * square(rhs)
-    effort = Effort(min(tol, _DEPTH), _REFINEMENTS, _PATIENCE)
+    effort = Effort(min(tol, TANGENT_DEPTH), _REFINEMENTS, _PATIENCE)
     factors, stack = system.factor_or_pivot(plan, matrix, slopes), matrix.layout.stack
 
     def solve(pivoting: jax.Array, rhs: jax.Array) -> Direction:

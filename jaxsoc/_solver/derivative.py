@@ -15,11 +15,11 @@ from jax import lax
 from jaxsoc._cones.algebra.blockwise import smooth_project
 from jaxsoc._linear.krylov import adjoint_of
 from jaxsoc._linear.reductions import norm, peak
-from jaxsoc._linear.refine import Linear, Refined, refine
+from jaxsoc._linear.refine import Linear, Refined, refine, restarted
 from jaxsoc._problems.conic.form import ConicForm
 from jaxsoc._problems.conic.problem import conic_form
 from jaxsoc._problems.form import Algebra, Attempt, Form, Point, Scaling, jacobian
-from jaxsoc._problems.precision import precision
+from jaxsoc._problems.precision import TANGENT_DEPTH, precision
 from jaxsoc._problems.problem import Problem
 from jaxsoc._problems.scales import positive_or
 from jaxsoc._solver.conic_tangent import solve_tangent
@@ -80,23 +80,27 @@ def _improve(
     operator: Linear,
     rhs: jax.Array,
     active: jax.Array,
+    restarts: bool,
     first: bool,
     last: bool,
 ) -> Refined:
     """Solve by this attempt if the earlier ones fell short."""
     enough, guard = precision(rhs.dtype).rounding ** 0.75 * norm(rhs), when if first else rarely
 
+    eps = float(jnp.finfo(rhs.dtype).eps)
+
     def trip(solve: Linear, carry: _Pass) -> _Pass:
         # A residual well above rounding can still hide a large error along a soft direction.
-        found = refine(
+        once = functools.partial(
+            refine,
             operator,
             solve,
-            carry.rhs,
-            tol=float(jnp.finfo(rhs.dtype).eps),
+            tol=min(eps, TANGENT_DEPTH) if restarts else eps,
             steps=_REFINEMENTS,
             gain=0.9,
             active=carry.going,
         )
+        found = restarted(operator, once, carry.rhs) if restarts else once(carry.rhs)
         closer = norm(found.residual) < norm(carry.best.residual)
         best, count = select((carry.number > 0) | closer, found, carry.best), carry.number + 1
         # Where no derivative exists, part of the right-hand side is out of the Jacobian's range,
@@ -127,7 +131,7 @@ def _solve_tangent(
     slopes = parts.s_slope, parts.z_slope
     forward = jacobian(system, point, *slopes, form.cone)
     product = adjoint_of(forward, rhs) if transpose else forward
-    attempts, *factors = system.tangent(point, *slopes, precision(form.dtype).derivative)
+    attempts, *factors, restarts = system.tangent(point, *slopes, precision(form.dtype).derivative)
     # A residual is judged in balanced units, or else one large equation would hide the others.
     rows, columns = factors[:: -1 if transpose else 1]
 
@@ -143,7 +147,7 @@ def _solve_tangent(
     unit = jnp.where(site.ok, rhs / size, 0)
     best = Refined(jnp.zeros_like(rhs), unit)
     for attempt in attempts:
-        place = attempt is attempts[0], attempt is attempts[-1]
+        place = restarts, attempt is attempts[0], attempt is attempts[-1]
         best = _improve(best, functools.partial(factor, attempt), operator, unit, site.ok, *place)
     return columns * best.x * size + 0 * unit  # a NaN in the right-hand side must not pass for zero
 

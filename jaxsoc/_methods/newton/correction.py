@@ -52,7 +52,8 @@ class _State(NamedTuple):
     goal: jax.Array
     rhs: jax.Array
     soft: jax.Array  # whether the matrix may have a soft direction
-    null: system.Direction  # the first solve's null direction, or zero
+    singular: jax.Array  # whether a solve has met a null direction
+    null: system.Direction  # the first such, or zero
 
 
 def solves_at(
@@ -102,8 +103,11 @@ def solves_at(
         crosses = (
             solved.met & ~far & (jnp.minimum(residual, past_kink(*solved.direction)) > _UNMET * eps)
         )
+        # One right-hand side can miss a soft direction by chance, so the next one looks for it too.
         soft, stuck, crosses = choose(
-            state.first, (solved.soft, stuck, crosses), (state.soft, earlier.stuck, earlier.crosses)
+            state.first,
+            (solved.soft | solved.met, stuck, crosses),
+            (state.soft, earlier.stuck, earlier.crosses),
         )
 
         large = sticks.of_correction(correction, WISHED * sticks.variables) > target
@@ -122,7 +126,8 @@ def solves_at(
             jnp.where(again, goal + 1, then),
             choose(again, state.rhs - jnp.where(sticks.is_firm, solved.unmet, 0), rhs),
             soft,
-            choose(state.first & solved.singular, solved.null, state.null),
+            state.singular | solved.singular,
+            choose(solved.singular & ~state.singular, solved.null, state.null),
         )
 
     goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
@@ -130,7 +135,7 @@ def solves_at(
     rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual))
     nothing = Solves(system.Direction(*place.point), rhs, 0 * target, 0 * target, far, far)
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
-    first = _State(nothing, jnp.asarray(True), goal, rhs, job.active, zero)
+    first = _State(nothing, jnp.asarray(True), goal, rhs, job.active, jnp.zeros_like(far), zero)
     found, *_, null = loop(lambda state: state.goal < _Goal.NOTHING, one_solve, first)
     if matrix.layout.stack.is_polyhedral:
         return found

@@ -26,7 +26,8 @@ class FunctionSystem(AutodiffSystem):
         factors = equilibrated(matrix, balance=True)
         factor = functools.partial(linearised.factor, matrix, factors, slopes[1])
         least_squares = self.attempts(point, D, C, reg)[-1]
-        return Tangent([lambda: factor(False), lambda: factor(True), least_squares], *factors)
+        attempts = [lambda: factor(False), lambda: factor(True), least_squares]
+        return Tangent(attempts, *factors, restarts=True)
 
 
 class FunctionForm(FunctionBase):

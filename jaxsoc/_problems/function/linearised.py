@@ -38,7 +38,8 @@ def equilibrated(matrix: jax.Array, balance: jax.Array | bool = False) -> Factor
         rows = positive_or(1 / dot(entries, columns), 1)
         return positive_or(1 / dot(rows, entries), 1)
 
-    columns = jax.lax.fori_loop(0, _SWEEPS * balance, sweep, jax.lax.rsqrt(_largest(matrix, 0)))
+    sweeps = _SWEEPS * (int(balance) if isinstance(balance, bool) else balance.astype(int))
+    columns = jax.lax.fori_loop(0, sweeps, sweep, jax.lax.rsqrt(_largest(matrix, 0)))
     rows = 1 / _largest(matrix * columns[None], 1)
     return rows, 1 / _largest(rows[:, None] * matrix, 0)
 

@@ -53,7 +53,8 @@ def variants(kind, seed, index, costs=COSTS, dtype=np.float32, form="program"):
 
 @pytest.mark.parametrize(
     ("kind", "seed", "index"),
-    [("mostly_large", 82000, 15), ("mostly_large", 83000, 40), ("units", 82000, 121)],
+    [("mostly_large", 82000, 15), ("mostly_large", 83000, 40), ("units", 82000, 121)]
+    + [("units", 82000, 192)],
 )
 @pytest.mark.slow
 def test_large_variables_hide_no_error_in_a_convex_program_or_its_derivative(kind, seed, index):
