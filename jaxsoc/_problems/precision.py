@@ -12,8 +12,8 @@ ERROR_PER_TOL = 50.0
 half of the way."""
 
 TANGENT_DEPTH = 1e-10
-"""How far a derivative's residual is refined. One part of a right-hand side, such as a variable that
-a large weight pins, can outweigh the rest a millionfold. A factor of a thousand costs a solve."""
+"""How far a derivative's residual is refined. One part of a right-hand side, such as a variable
+that a large weight pins, can outweigh the rest a millionfold. Each thousandfold costs a solve."""
 
 
 class Regularization(NamedTuple):

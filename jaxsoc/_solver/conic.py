@@ -133,7 +133,7 @@ def _run_stage(
         return followed(smooth(job, own, warm, stage.patience, 0.0, careful)[0], progress.proof)
 
     def by_polish() -> Progress:
-        sticks = yardsticks(problem, data, sizes, units, request.tol, request.auxiliary)
+        sticks = yardsticks(problem, data, sizes, units, origin.w, request.tol, request.auxiliary)
         found, hopeless, count = polish(
             job, sticks, start, stage.patience, flag(Steps.POLISH, "careful")
         )

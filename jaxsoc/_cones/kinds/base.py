@@ -54,6 +54,7 @@ class Kind(ABC):
     count: int
 
     jams: ClassVar[bool] = False  # whether steps shrink to nothing once s'z is mostly rounding
+    mixes_rows: ClassVar[bool] = True  # whether a small row takes on the rounding of its block
 
     @property
     @abstractmethod

@@ -6,7 +6,7 @@ belong to (1, −axis), to everything across the axis, and to (1, axis).
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +82,8 @@ def _inverse_step(x: _Inner, step: jax.Array) -> jax.Array:
 
 @dataclass(frozen=True)
 class SecondOrder(Kind):
+    mixes_rows: ClassVar[bool] = False  # a projection only scales the tail
+
     @property
     def degree(self) -> int:
         return self.count

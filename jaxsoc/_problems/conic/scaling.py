@@ -17,6 +17,7 @@ from jaxsoc._problems.conic.equilibration import by_block, power_of_two
 from jaxsoc._problems.scales import ALIKE, LOOSE, positive_or
 
 _GENEROUS = 10.0  # more forgives the rounding of larger neighbours; less reports it
+_APART = 8.0  # more reports rounding that a small row does not have; less risks missing some
 _FAINT = 0.1  # the least sum of a scaled row. More unbalances s and z, and less slows refinement
 
 
@@ -111,6 +112,18 @@ def fitted_sizes(problem: Conic, data: DataSizes, w: jax.Array, change: jax.Arra
     binding = jnp.where(is_settled, abs(problem.rhs), 0)[n:].max(axis=0)  # not the loose bounds
     explained = positive_or(jnp.maximum(binding, data.forced_length), data.length)
     return Sizes(unknowns, terms, generous, factors, explained)
+
+
+def rounded_terms(problem: Conic, sizes: Sizes, w: jax.Array) -> jax.Array:
+    """The terms, but less where a row that keeps its own rounding is far smaller than its block."""
+    layout = problem.plan.layout
+    if not layout.stack.unmixed.any():
+        return sizes.terms
+    unmixed = np.pad(layout.stack.unmixed, (layout.free, 0))[:, None]
+    own = jnp.where(problem.closed, jnp.where(unmixed, abs(w), sizes.unknowns), 0)
+    terms = _APART * (problem.matrix.entrywise(jnp.abs).times(own) + abs(problem.rhs))
+    counts = unmixed | (np.arange(layout.size) < layout.n)[:, None]
+    return jnp.where(counts, jnp.minimum(terms, sizes.terms), sizes.terms)
 
 
 def scaled(problem: Conic, sizes: Sizes) -> Scaled:

@@ -11,7 +11,7 @@ from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._linear.kkt.system import Direction, image, pivot_floor
 from jaxsoc._problems.conic.data import Conic, Pair
 from jaxsoc._problems.conic.data_sizes import DataSizes
-from jaxsoc._problems.conic.scaling import Scaled, Sizes, by_side
+from jaxsoc._problems.conic.scaling import Scaled, Sizes, by_side, rounded_terms
 from jaxsoc._problems.precision import precision
 
 # The promise on x is 100 times the default tolerance. The estimate of its error must meet a third
@@ -40,6 +40,7 @@ class Yardsticks(NamedTuple):
 
     equations: jax.Array
     terms: jax.Array
+    rounded: jax.Array  # the terms whose rounding an equation bears
     unknowns: jax.Array
     variables: jax.Array
     lenient: jax.Array  # the same, once rounding is all that is left
@@ -50,7 +51,7 @@ class Yardsticks(NamedTuple):
 
     @property
     def spread(self) -> jax.Array:
-        return _SPREAD * float(jnp.finfo(self.terms.dtype).eps) * self.terms * self.gain
+        return _SPREAD * float(jnp.finfo(self.terms.dtype).eps) * self.rounded * self.gain
 
     def with_rounding(self, rhs: jax.Array) -> jax.Array:
         """The right-hand side of a correction, with a sample of rounding that is nowhere small."""
@@ -117,6 +118,7 @@ def yardsticks(
     data: DataSizes,
     sizes: Sizes,
     units: Scaled,
+    w: jax.Array,
     tol: jax.Array,
     auxiliary: tuple[int, ...],
 ) -> Yardsticks:
@@ -131,6 +133,7 @@ def yardsticks(
     return Yardsticks(
         equation_sizes(problem, data, sizes) * units.weights,
         terms,
+        rounded_terms(problem, sizes, w) * units.weights,
         sizes.unknowns / units.units,
         leeway[:, None] * sizes.unknowns[: layout.n] / of_x,
         leeway[:, None] * sizes.generous / of_x,

@@ -196,3 +196,13 @@ def test_an_inactive_soft_constraint_changes_neither_the_verdict_nor_x(dtype):
         )
 
     assert_nothing_changes(soften, dtype)
+
+
+def test_a_small_entry_in_a_norm_bears_only_its_own_rounding():
+    """The nearest point of a ball is a multiple of the given point, entry by entry."""
+    rng = np.random.default_rng(SEED)
+    points = (2 * rng.normal(size=(96, 3)) * 10 ** rng.uniform([-8, -3, 0], 0, (96, 3))).astype("f")
+    A, b = -np.eye(4, 3, -1, "f"), np.eye(4, dtype="f")[0]
+    ball = js.ConeProgram(np.eye(3, dtype="f"), -points, A, b, js.Cone(soc=(4,)))
+    nearest = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
+    np.testing.assert_allclose(js.solve_batch(ball).check().x, nearest, rtol=PROMISE[np.float32])
