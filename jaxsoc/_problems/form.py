@@ -53,7 +53,7 @@ class Tangent(NamedTuple):
     attempts: list[Attempt]
     rows: jax.Array | float = 1.0
     columns: jax.Array | float = 1.0
-    restarts: bool = False  # whether to, since small parts of a solution may hide beside large ones
+    restarts: bool = False  # whether a solve goes deeper, and again from its true residual
 
 
 class System(ABC):

@@ -86,7 +86,6 @@ def _improve(
 ) -> Refined:
     """Solve by this attempt if the earlier ones fell short."""
     enough, guard = precision(rhs.dtype).rounding ** 0.75 * norm(rhs), when if first else rarely
-
     eps = float(jnp.finfo(rhs.dtype).eps)
 
     def trip(solve: Linear, carry: _Pass) -> _Pass:
@@ -147,8 +146,8 @@ def _solve_tangent(
     unit = jnp.where(site.ok, rhs / size, 0)
     best = Refined(jnp.zeros_like(rhs), unit)
     for attempt in attempts:
-        place = restarts, attempt is attempts[0], attempt is attempts[-1]
-        best = _improve(best, functools.partial(factor, attempt), operator, unit, site.ok, *place)
+        way, place = functools.partial(factor, attempt), (attempt is attempts[k] for k in (0, -1))
+        best = _improve(best, way, operator, unit, site.ok, restarts, *place)
     return columns * best.x * size + 0 * unit  # a NaN in the right-hand side must not pass for zero
 
 
