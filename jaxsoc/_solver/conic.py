@@ -134,9 +134,8 @@ def _run_stage(
 
     def by_polish() -> Progress:
         sticks = yardsticks(problem, data, sizes, units, origin.w, request.tol, request.auxiliary)
-        found, hopeless, count = polish(
-            job, sticks, start, stage.patience, flag(Steps.POLISH, "careful")
-        )
+        pivoting, final = flag(Steps.POLISH, "careful"), flag(Steps.POLISH, "final")
+        found, hopeless, count = polish(job, sticks, start, stage.patience, pivoting, final)
         found = found._replace(point=units.unscale(found.point), change=found.change * units.units)
         better, fitted = active & (found.error < progress.best.error), Units(units.units, units.gap)
         best, fitted = choose(better, (found, fitted), (progress.best, progress.units))
@@ -154,7 +153,7 @@ def run_stages(
     stages: tuple[Stage, ...], problem: Conic, data: DataSizes, request: Request, count: Tally
 ) -> Progress:
     dtype = problem.rhs.dtype
-    kinds = (np.int32, np.int32, np.int32, dtype, np.int32, np.int32, bool, bool)
+    kinds = (np.int32, np.int32, np.int32, dtype, np.int32, np.int32, bool, bool, bool)
     table = stages and Stage(*map(np.array, zip(*stages, strict=True), kinds))  # type: ignore[arg-type]
 
     def trip(carry: tuple[jax.Array, Progress]) -> tuple[jax.Array, Progress]:

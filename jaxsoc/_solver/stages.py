@@ -40,6 +40,7 @@ class Stage(NamedTuple):
     patience: int = 9  # Newton steps in a row that may gain little
     embedded: bool = False  # the interior point can then prove infeasibility
     careful: bool = False  # it refines its solves, smoothing slows down, and the polish pivots
+    final: bool = False  # the polish lets an interior point pass if no active set settles
 
 
 INTERIOR, SMOOTHING, POLISH = Steps
@@ -69,7 +70,7 @@ _RESCUE = (
     Stage(INTERIOR, LAST, 40, 1e-6, embedded=True, careful=True),
     _LONG_POLISH,
     Stage(POLISH, BEST, 20, careful=True),
-    Stage(POLISH, BEST, 20, careful=True),
+    Stage(POLISH, BEST, 20, careful=True, final=True),
 )
 # A linear problem need not be monotone, and then only other starts may lead to a solution.
 _RESTART = Stage(SMOOTHING, SCATTERED, 40, when=When.LOST, patience=12, careful=True)
@@ -89,9 +90,10 @@ def stages_for(
     """Smoothing Newton needs the fewest solves on dense data, and the interior point on sparse."""
     if isinstance(method, SmoothingNewton):
         newton = Stage(SMOOTHING, GIVEN, 2**30, patience=method.patience)
-        return newton, _POLISH, _REFIT, newton._replace(start=LAST, depth=1e-2), _POLISH
+        deeper = newton._replace(start=LAST, depth=1e-2)
+        return newton, _POLISH, _REFIT, deeper, _POLISH._replace(final=True)
     if isinstance(method, InteriorPoint):
-        judge = Stage(POLISH, LAST, 0)
+        judge = Stage(POLISH, LAST, 0, final=True)
         return tuple(s if method.polish or s.steps != POLISH else judge for s in _RESCUE)
     first = (_WARM_NEWTON * warm + _INTERIOR) if sparse else _NEWTON
     return first + (_INTERIOR * (not sparse) + _RESCUE + _RESTARTS * (not monotone)) * rescue

@@ -22,7 +22,7 @@ _BISECTIONS = 12
 _STRETCH = 4.0  # sizes of the unknowns: how far along a null direction a kink is looked for
 # Times the target: the least errors of such points. They just fail, so that the next stage begins
 # at one of them rather than at a point that fails for its residual.
-_STRAYED, _NOT_OPTIMAL = 1.001, 1.002
+_UNSETTLED, _STRAYED, _NOT_OPTIMAL = 1.0005, 1.001, 1.002
 _UNDECIDED = 3.0  # the same for the strict error, where the active set is about to change
 _HOPELESS = 1.5  # times the target. The measure varies by about this much among nearby points
 
@@ -167,12 +167,13 @@ def _step(
 
 
 def polish(
-    job: Job, sticks: Yardsticks, start: Outcome, patience: jax.Array, pivoting: Flag
+    job: Job, sticks: Yardsticks, start: Outcome, patience: jax.Array, pivoting: Flag, final: Flag
 ) -> tuple[Judged, jax.Array, Tally]:
     """Step until the error meets the target or stops falling, and return the best point.
 
     The second result tells that rounding alone moves x too far. Further tries could then pass only
-    by chance.
+    by chance. If no active set settles, the start may be the best point. Nothing estimates the
+    error of its x, so it passes only where the try is `final`.
     """
     place, worst = place_at(job, unknowns_of(*start.point)), jnp.full_like(job.target, jnp.inf)
     first = _State(
@@ -188,11 +189,10 @@ def polish(
     step = functools.partial(_step, job, sticks, start.point, patience, pivoting)
     last = loop(lambda state: state.going, step, first)
 
-    hopeless, error = (
-        last.noise > _HOPELESS * job.target,
-        interior_error(job.units, sticks, start.point),
-    )
-    unsettled = (last.best.residual > job.target) & (error <= job.target)
+    hopeless = last.noise > _HOPELESS * job.target
+    residual = interior_error(job.units, sticks, start.point)
+    unsettled = (last.best.residual > job.target) & (residual <= job.target)
+    error = jnp.where(final, residual, _UNSETTLED * job.target)
     best = last.best._replace(error=jnp.where(hopeless, last.noise, last.best.error))
-    best = choose(unsettled & ~hopeless, Judged(start.point, start.change, error, error), best)
+    best = choose(unsettled & ~hopeless, Judged(start.point, start.change, error, residual), best)
     return best, hopeless, last.tally

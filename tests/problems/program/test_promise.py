@@ -101,6 +101,16 @@ def test_a_point_from_which_the_cost_still_falls_is_not_solved(kind, seed, index
     assert [each for each in variants(kind, seed, index) if each.fault] == []
 
 
+@pytest.mark.parametrize(
+    "case",
+    [("plain", 100002, 245), pytest.param(("random", 100001, 142), marks=pytest.mark.slow)],
+)
+def test_an_interior_point_does_not_pass_while_a_later_stage_can_find_x(case):
+    """The cost is nearly flat, so the path meets the residual with x still far off."""
+    outcomes = variants(*case, dtype=np.float64)
+    assert [each for each in outcomes if each.fault or each.given_up] == []
+
+
 def test_a_step_that_crosses_a_kink_is_followed_by_one_that_decides_it():
     """One constraint is inactive by 3e-8, and the path ends on its other side."""
     outcomes = variants("near_kink", 50003, 215, dtype=np.float64)
