@@ -16,9 +16,7 @@ from jaxsoc._cones.kinds.base import Kind, LowRank, Slopes, Split, parts
 from jaxsoc._cones.numerics import small
 
 _LARGEST_DENSE = 6  # beyond this size, two more rows in a factor cost less than a full block
-_LONGEST_REPEATED = (
-    5  # beyond it, a sum gets a kernel of its own and is not taken anew for each row
-)
+_LONGEST_REPEATED = 5  # a longer sum gets its own kernel, and is not taken anew for each row
 
 
 def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
