@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._methods.conic import Job, Outcome, Tally, counted
+from jaxsoc._methods.conic import Job, Outcome, Tally, counted, inner
 from jaxsoc._methods.newton.conic import Place, place_at, unknowns_of
 from jaxsoc._methods.newton.correction import PAST_KINK, WISHED, Solves, solves_at
 from jaxsoc._problems.conic.data import Pair
@@ -25,6 +25,9 @@ _STRETCH = 4.0  # sizes of the unknowns: how far along a null direction a kink i
 _UNSETTLED, _STRAYED, _NOT_OPTIMAL = 1.0005, 1.001, 1.002
 _UNDECIDED = 3.0  # the same for the strict error, where the active set is about to change
 _HOPELESS = 1.5  # times the target. The measure varies by about this much among nearby points
+# A multiplier is in doubt below this many times the largest correction of any, up to so many
+# roundings. More costs a factorisation more often, and less lets a wrong vertex pass.
+_DOUBT, _MOST_DOUBT = 4.0, 1000
 
 
 class Judged(NamedTuple):
@@ -41,6 +44,7 @@ class _State(NamedTuple):
     record: jax.Array  # the least strict error so far
     noise: jax.Array  # the most that rounding was found to cause
     idle: jax.Array
+    loosened: jax.Array  # whether the slopes were replaced, so that no step may follow
     going: jax.Array
     tally: Tally
 
@@ -145,7 +149,7 @@ def _step(
     at_kink = solves.crosses | (residual > target)
     allowed = jnp.where(passed | (judged.error <= target), 1 + at_kink.astype(idle.dtype), patience)
     wishes = (strict > target) & (idle < allowed)
-    going = state.going & (wishes | solves.stuck) & jnp.isfinite(strict)
+    going = state.going & ~state.loosened & (wishes | solves.stuck) & jnp.isfinite(strict)
     going &= (noise <= _HOPELESS * target) & (state.tally.iterations < job.stop)
     found = _search(job, sticks, state, solves, strict, going)
 
@@ -161,8 +165,28 @@ def _step(
         _at_least(wrong, jnp.full_like(strict, jnp.inf), jnp.minimum(state.record, strict)),
         noise,
         idle,
+        state.loosened,
         going,
         counted(job, state.tally, going, found.place.point, *news),
+    )
+
+
+def _loosened(job: Job, state: _State) -> _State:
+    """Have a point that passed judged again, as if its doubtful multipliers were zero.
+
+    Their constraints may be all that holds x from a soft direction.
+    """
+    free, stack, place = job.plan.layout.free, job.plan.layout.stack, state.place
+    eps, center = float(jnp.finfo(job.target.dtype).eps), stack.center(job.target.dtype)
+    doubt = jnp.minimum(_DOUBT * state.best.change[free:].max(axis=0), _MOST_DOUBT * eps)
+    slopes = stack.project(place.unknowns[free:] + doubt[None] * center)[2]
+    held, still = (stack.apply(each, lambda d, c: c, center) for each in (place.slopes, slopes))
+    lets_go = inner(held - still, center) > 0.25  # each constraint counts at least 1/2
+    again = (
+        lets_go & ~state.loosened & (jnp.maximum(state.best.error, state.residual) <= job.target)
+    )
+    return state._replace(
+        place=place._replace(slopes=slopes), loosened=state.loosened | again, going=again
     )
 
 
@@ -183,11 +207,13 @@ def polish(
         worst,
         jnp.zeros_like(worst),
         jnp.zeros_like(start.tally.iterations),
+        jnp.zeros_like(job.active),
         job.active,
         start.tally,
     )
     step = functools.partial(_step, job, sticks, start.point, patience, pivoting)
-    last = loop(lambda state: state.going, step, first)
+    while_going = functools.partial(loop, lambda state: state.going)
+    last = while_going(lambda state: _loosened(job, while_going(step, state)), first)
 
     hopeless = last.noise > _HOPELESS * job.target
     residual = interior_error(job.units, sticks, start.point)
