@@ -60,4 +60,4 @@ def counted(
 
 
 def inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    return small.total(a * b)
+    return small.total_once(a * b)

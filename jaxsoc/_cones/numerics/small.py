@@ -17,6 +17,7 @@ from jaxsoc._tracing.chunks import on_cpu
 from jaxsoc._tracing.loops import vary_like
 
 _LONGEST_UNROLLED = 12
+_LONGEST_REDUCED = 32  # a longer sum is a product with ones, which costs a pass to store its terms
 
 
 def add_up(terms: Iterable[jax.Array]) -> jax.Array:
@@ -27,7 +28,12 @@ def total(x: jax.Array) -> jax.Array:
     """The sum over the first axis."""
     if 0 < len(x) <= _LONGEST_UNROLLED:
         return add_up(x[k] for k in range(len(x)))
-    if not on_cpu():
+    return total_once(x)
+
+
+def total_once(x: jax.Array) -> jax.Array:
+    """The same for a sum that many rows read. Written out, it would be taken anew for each."""
+    if not on_cpu() or len(x) <= _LONGEST_REDUCED:
         return x.sum(axis=0)
     return jnp.matmul(jnp.ones(len(x), x.dtype), in_line(x)).reshape(x.shape[1:])
 

@@ -72,7 +72,7 @@ def refined(
     finfo, weights = jnp.finfo(rhs.dtype), weights**2
 
     def inner(a: jax.Array, b: jax.Array) -> jax.Array:
-        return small.total(weights[-len(a) :] * a * b)
+        return small.total_once(weights[-len(a) :] * a * b)
 
     given = inner(rhs, rhs)
 
