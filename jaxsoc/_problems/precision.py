@@ -35,6 +35,8 @@ class Precision(NamedTuple):
     path: float  # the share of the tolerance at which an interior point hands over to the polish
     smoothing: float  # the same for smoothing Newton, whose steps cost a third of the polish's
     singular: float  # an equilibrated matrix this close to a singular one is taken for it
+    resolution: float  # roundings of the residual that a correction may leave unmet. Less is slower
+    beyond_doubt: float  # a correction below this share of the target is spared the test for noise
     newton: Regularization
     derivative: Regularization
 
@@ -51,6 +53,8 @@ _DOUBLE = Precision(
     path=3.0,
     smoothing=0.02,
     singular=1e-11,
+    resolution=1e-4,
+    beyond_doubt=1e-3,
     newton=Regularization(1e-10, 1e-6),
     derivative=Regularization(1e-9, 1e-8),
 )
@@ -66,6 +70,8 @@ _SINGLE = Precision(
     path=0.01,
     smoothing=1.0,
     singular=1e-5,
+    resolution=0.05,
+    beyond_doubt=0.0,
     newton=Regularization(1e-6, 1e-3),
     derivative=Regularization(1e-5, 3e-4),
 )

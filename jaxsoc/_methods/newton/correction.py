@@ -13,16 +13,15 @@ from jaxsoc._linear.kkt.refinement import Effort, refined
 from jaxsoc._methods.conic import Job, inner
 from jaxsoc._methods.newton.conic import Place
 from jaxsoc._problems.conic.stopping import Yardsticks, relative
+from jaxsoc._problems.precision import precision
 from jaxsoc._tracing.lanes import Flag, choose, loop
 
 WISHED = 0.2  # steps that still gain go on to this share of the correction that is allowed
 PAST_KINK = 1e-3  # the error that a stretched step may have. Less is finer than the line search
 _EFFORT = Effort(tol=1e-3, steps=20, patience=8)  # less leaves soft directions unseen
-_RESOLUTION = 0.05  # roundings of the residual that the correction may leave unmet
 _NOISY = 1000  # roundings: a residual below this may be nothing else
 _UNMET = 8  # roundings: an active set that leaves more than this unmet is suspect
 _SURELY_UNMET = 100  # less than this may be the sample's own, unless it is most of the residual
-_BEYOND_DOUBT = 1e-3  # of the target. A larger share saves a solve more often, and errs more often
 
 
 class _Goal(enum.IntEnum):
@@ -61,6 +60,7 @@ def solves_at(
 ) -> Solves:
     """The correction and, if that is too large, the step. `residual` is the relative one."""
     matrix, target, eps = job.units.matrix, job.target, float(jnp.finfo(residual.dtype).eps)
+    constants = precision(residual.dtype)
     factors = system.factor_or_pivot(job.plan, matrix, place.slopes, pivoting)
     solve, far = functools.partial(factors, job.active), residual > target
     # Where only rounding is left, its sample may cancel by chance. A correction that is too large
@@ -80,7 +80,7 @@ def solves_at(
 
     def one_solve(state: _State) -> _State:
         goal, wanted, earlier = state.goal, state.goal < _Goal.NOTHING, state.found
-        tol = jnp.where(goal < _Goal.NOISE, _RESOLUTION * eps / (residual + eps), 1)
+        tol = jnp.where(goal < _Goal.NOISE, constants.resolution * eps / (residual + eps), 1)
         patience = _EFFORT.patience * state.soft.astype(jnp.int32)
         effort = Effort(jnp.minimum(tol, _EFFORT.tol), _EFFORT.steps, patience)
         solved = refined(matrix, solve, state.rhs, 1 / sticks.terms, effort, wanted)
@@ -113,7 +113,7 @@ def solves_at(
         large = sticks.of_correction(correction, WISHED * sticks.variables) > target
         missed = large | (unsampled > target) | stuck | crosses
         error, worst_entry = sticks.worst_entry(correction)
-        doubtful = is_noisy & (error > _BEYOND_DOUBT * target)
+        doubtful = is_noisy & (error >= constants.beyond_doubt * target)
         then = jnp.where(missed & (goal < _Goal.STEP), _Goal.STEP, _Goal.NOTHING).astype(goal.dtype)
         then = jnp.where(doubtful & (goal < _Goal.NOISE), _Goal.NOISE, then)
         again = (goal == _Goal.CORRECTION) & large | (goal == _Goal.NOISE) & (noise > target)

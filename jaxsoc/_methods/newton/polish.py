@@ -113,16 +113,20 @@ def _errors(job: Job, sticks: Yardsticks, state: _State, solves: Solves) -> tupl
     )
 
 
-def _has_strayed(job: Job, sticks: Yardsticks, start: Pair, state: _State) -> jax.Array:
-    """The yardsticks hold only near the point that they were fitted to.
+def _compared(
+    job: Job, sticks: Yardsticks, start: Pair, state: _State, error: jax.Array
+) -> tuple[jax.Array, Judged]:
+    """Whether the point has strayed from where the yardsticks hold, and the best point so far.
 
-    But an x that has passed is still right with other multipliers.
+    An x that has passed is still right with other multipliers. But its correction saw no further
+    than the next kink, so it is wrong if a point beyond lies further off than that point's error.
     """
     w, best = state.place.point.w, state.best
     moved = sticks.of_correction(w - best.point.w, sticks.lenient)
-    return (relative(w - start.w, sticks.terms) > 0.5) & (
-        jnp.maximum(best.error, moved) > job.target
-    )
+    strayed = relative(w - start.w, sticks.terms) > 0.5
+    strayed &= jnp.maximum(best.error, moved) > job.target
+    refutes = state.going & ~strayed & (state.residual <= job.target)
+    return strayed, best._replace(error=_at_least(refutes, moved - error, best.error))
 
 
 def _step(
@@ -132,17 +136,17 @@ def _step(
     place, residual, target = state.place, state.residual, job.target
     solves = solves_at(job._replace(active=state.going), sticks, place, residual, pivoting)
     error, strict = _errors(job, sticks, state, solves)
-    strayed = _has_strayed(job, sticks, start, state)
+    strayed, best = _compared(job, sticks, start, state, error)
     noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
 
     judged = Judged(
         place.point, solves.correction, _at_least(strayed, _STRAYED * target, error), residual
     )
-    passed = state.best.error <= target
+    passed = best.error <= target
     better = jnp.where(
-        passed, (error <= target) & (strict < state.record), judged.error < state.best.error
+        passed, (error <= target) & (strict < state.record), judged.error < best.error
     )
-    best = choose(state.going & better, judged, state.best)
+    best = choose(state.going & better, judged, best)
 
     idle = jnp.where(strict < state.record / 2, 0, state.idle + 1)
     # A step over a kink raises the residual, and only the one after it shows the gain.
