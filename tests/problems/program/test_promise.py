@@ -4,6 +4,8 @@ Every batch has the same size, and most kinds the same shape, so that they share
 """
 
 import dataclasses
+import itertools
+from fractions import Fraction
 
 import jax
 import numpy as np
@@ -216,3 +218,54 @@ def test_a_small_entry_in_a_norm_bears_only_its_own_rounding():
     ball = js.ConeProgram(np.eye(3, dtype="f"), -points, A, b, js.Cone(soc=(4,)))
     nearest = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1)
     np.testing.assert_allclose(js.solve_batch(ball).check().x, nearest, rtol=PROMISE[np.float32])
+
+
+def box_minimiser(P, q, lower, upper):
+    """The point that meets the optimality conditions, in exact arithmetic."""
+    P, q, lower, upper = (np.vectorize(Fraction)(v.astype(float)) for v in (P, q, lower, upper))
+    for sides in map(np.array, itertools.product((0, -1, 1), repeat=len(q))):
+        rows = np.where(sides[:, None], np.eye(len(q), dtype=object), P)
+        rows = np.column_stack([rows, np.choose(sides + 1, [lower, -q, upper])]) + Fraction()
+        for k in range(len(q)):
+            pivot = rows[k] / rows[k, k]
+            rows -= np.outer(rows[:, k], pivot)
+            rows[k] = pivot
+        x = rows[:, -1]
+        if np.all((lower <= x) & (x <= upper) & (sides * (P @ x + q) <= 0)):
+            return x.astype(float)
+
+
+def nearly_singular_boxes(exponents, count):
+    """P, q and the bounds of box QPs whose minimiser is inside, until the data are rounded."""
+    rng, curvature = np.random.default_rng(SEED), np.ones((count, 1, 3))
+    turn = np.linalg.qr(rng.normal(size=(count, 3, 3)))[0]
+    curvature[:, 0, 0] = 10 ** rng.uniform(*exponents, count)
+    P, inside = (turn * curvature) @ turn.mT, rng.uniform(0.5, 2, (count, 3))
+    P, (below, above) = (P + P.mT) / 2, 10 ** rng.uniform(-2, 0.5, (2, count, 3))
+    return P, -np.einsum("kij,kj->ki", P, inside), inside - below, inside + above
+
+
+def errors_when_solved(dtype, *data):
+    P, q, lower, upper = (each.astype(dtype) for each in data)
+    A, b = np.vstack([np.eye(3), -np.eye(3)]).astype(dtype), np.hstack([upper, -lower])
+    solution = js.solve_batch(js.ConeProgram(P, q, A, b, js.Cone(nonneg=6)))
+    solved = np.flatnonzero(solution.solved)
+    exact = np.array([box_minimiser(P[k], q[k], lower[k], upper[k]) for k in solved])
+    return abs(np.asarray(solution.x)[solved] - exact).max(axis=1) / abs(exact).max(axis=1)
+
+
+@pytest.mark.slow
+def test_a_correction_is_refined_until_a_soft_direction_shows():
+    """The estimate misses about one in 500 of these, as the manual says."""
+    errors = errors_when_solved(np.float64, *nearly_singular_boxes((-14, -9), 8000))
+    assert len(errors) > 500
+    assert np.mean(errors > PROMISE[np.float64]) < 0.01
+
+
+@pytest.mark.slow
+def test_a_point_beyond_a_kink_refutes_one_that_had_passed():
+    """In these two a bound is near the minimiser. Each scale of the cost rounds in another way."""
+    members, costs = np.repeat([6535, 13916], 1000), np.tile(np.linspace(1, 2, 1000), 2)[:, None]
+    P, q, *bounds = (each[members] for each in nearly_singular_boxes((-6, -3.5), 20000))
+    errors = errors_when_solved(np.float32, costs[..., None] * P, costs * q, *bounds)
+    assert errors.max() < 10 * PROMISE[np.float32]
