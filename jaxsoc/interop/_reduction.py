@@ -71,12 +71,16 @@ def _reduced(problem: Any, gp: bool, backend: str | None) -> tuple[Any, Any, lis
             "parameters are multiplied, or one divides: compute that in JAX, and pass it as one "
             "parameter. See https://www.cvxpy.org/tutorial/dpp/"
         )
+    if backend is None and not problem.parameters():
+        backend = "SCIPY"  # CVXPY 1.10 would choose one that makes no tensors
     try:
         data, chain, inverse = _twin(problem).get_problem_data(
             _Symbolic(), gp=gp, enforce_dpp=True, canon_backend=backend
         )
     except cp.SolverError as error:
         raise ValueError(f"CVXPY cannot reduce problem to jaxsoc's cones: {error}") from error
+    if not hasattr(data["param_prob"], "q"):
+        raise ValueError("canon_backend must give tensors of the parameters, as SCIPY and COO do")
     return data["param_prob"], chain, inverse
 
 

@@ -214,6 +214,14 @@ def test_a_model_with_no_constraints_or_parameters():
     assert_allclose(solution.objective, 6)
 
 
+@pytest.mark.skipif(not hasattr(cp.settings, "DIFFENGINE_CANON_BACKEND"), reason="CVXPY 1.10 on")
+def test_a_backend_without_tensors_is_refused():
+    x, target = cp.Variable(2), cp.Parameter(2, value=np.ones(2))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)))
+    with pytest.raises(ValueError, match="canon_backend must give tensors"):
+        CvxpyLayer(problem, [target], [x], canon_backend="DIFFENGINE")
+
+
 @pytest.mark.parametrize(
     ("cost", "message"),
     [
