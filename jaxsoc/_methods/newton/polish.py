@@ -26,7 +26,7 @@ _UNSETTLED, _STRAYED, _NOT_OPTIMAL = 1.0005, 1.001, 1.002
 _UNDECIDED = 3.0  # the same for the strict error, where the active set is about to change
 _HOPELESS = 1.5  # times the target. The measure varies by about this much among nearby points
 # A multiplier is in doubt below this many times the largest correction of any, up to so many
-# roundings. More costs a factorisation more often, and less lets a wrong vertex pass.
+# roundings of its own size. More costs a factorisation more often, and less passes a wrong vertex.
 _DOUBT, _MOST_DOUBT = 4.0, 1000
 
 
@@ -175,15 +175,16 @@ def _step(
     )
 
 
-def _loosened(job: Job, state: _State) -> _State:
+def _loosened(job: Job, sticks: Yardsticks, state: _State) -> _State:
     """Have a point that passed judged again, as if its doubtful multipliers were zero.
 
     Their constraints may be all that holds x from a soft direction.
     """
     free, stack, place = job.plan.layout.free, job.plan.layout.stack, state.place
     eps, center = float(jnp.finfo(job.target.dtype).eps), stack.center(job.target.dtype)
-    doubt = jnp.minimum(_DOUBT * state.best.change[free:].max(axis=0), _MOST_DOUBT * eps)
-    slopes = stack.project(place.unknowns[free:] + doubt[None] * center)[2]
+    doubt = _DOUBT * state.best.change[free:].max(axis=0, keepdims=True)
+    doubt = jnp.minimum(doubt, _MOST_DOUBT * eps * sticks.unknowns[free:])
+    slopes = stack.project(place.unknowns[free:] + doubt * center)[2]
     held, still = (stack.apply(each, lambda d, c: c, center) for each in (place.slopes, slopes))
     lets_go = inner(held - still, center) > 0.25  # each constraint counts at least 1/2
     again = (
@@ -217,7 +218,7 @@ def polish(
     )
     step = functools.partial(_step, job, sticks, start.point, patience, pivoting)
     while_going = functools.partial(loop, lambda state: state.going)
-    last = while_going(lambda state: _loosened(job, while_going(step, state)), first)
+    last = while_going(lambda state: _loosened(job, sticks, while_going(step, state)), first)
 
     hopeless = last.noise > _HOPELESS * job.target
     residual = interior_error(job.units, sticks, start.point)
