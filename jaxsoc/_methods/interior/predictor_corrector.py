@@ -180,7 +180,9 @@ def _step(job: Job, options: Options, state: _State) -> _State:
     count = counted(job, state.tally, state.going, new.point, mu, length, mu, 1)
     arrived = jnp.maximum(mu / new.tau**2, infeasibility) <= job.target
     over = arrived | (idle >= _PATIENCE) | (mu < eps**2) | (count.iterations >= job.stop)
-    over |= ~options.embedded & (mu > 1 / eps)
+    # A breakdown at a μ below the regularisation comes from rounding, and a boost does not cure it.
+    spent = ~moved & (mu <= system.pivot_floor(mu.dtype))
+    over |= ~options.embedded & (spent | (mu > 1 / eps))
     if any(kind.jams for kind in job.plan.layout.stack.kinds):
         over |= ~options.careful & _is_jammed(new, length)
     going = state.going & ~over & (proof == Status.STALLED)

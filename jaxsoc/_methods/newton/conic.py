@@ -154,6 +154,9 @@ def _step(path: _Path, patience: jax.Array, state: _State) -> _State:
         job, state.tally, active, place.point, merit, length, place.mu, move.evaluations + trials
     )
     over = path.arrived(place) | (length == 0) | (idle >= patience) | (count.iterations >= job.stop)
+    # Below the regularisation, a step that gains little needs the refined solves of the polish.
+    is_fine = (place.mu <= job.target) & (place.size <= floor) & (path.least_mu == 0)
+    over |= is_fine & (merit > state.record / 2)
     change = choose(active, abs(place.point.w - old.point.w), state.change)
     return _State(place, change, jnp.minimum(state.record, merit), idle, active & ~over, count)
 
