@@ -48,3 +48,25 @@ def test_a_step_in_float32_has_the_right_answer_and_gradient(name):
     assert solved.all() and np.abs(x - exact).max() <= 1e-3 * np.abs(exact).max()
     layer = CvxpyLayer(model.problem, model.parameters, [model.variable], tol=1e-11)
     assert slope_error(lambda values: layer.solve(*values)[0][0], values, gradient) <= 1e-2
+
+
+def solution_of(name, dtype):
+    model = applications.load(name, seed=7)
+    layer = CvxpyLayer(model.problem, model.parameters, [model.variable], history=True)
+    (x,), solution = jax.device_get(layer.solve(*(value.astype(dtype) for value in model.values)))
+    exact = canonical.exact(model, 3)
+    assert solution.solved.all() and np.abs(x[:3] - exact).max() <= 1e-4 * np.abs(exact).max()
+    return solution
+
+
+@pytest.mark.slow
+def test_smoothing_does_not_creep_below_the_rounding_of_its_solves():
+    """Creeping takes over 20 iterations in the mean."""
+    assert solution_of("lyapunov", np.float64).iterations.mean() <= 12
+
+
+@pytest.mark.slow
+def test_a_step_that_rounding_broke_is_not_tried_again():
+    """Trying again wastes some 20 to 30 iterations in this batch."""
+    failed = solution_of("denoising", np.float32).history.step == 0
+    assert (failed[:, 1:] & failed[:, :-1]).sum() <= 3
