@@ -117,9 +117,11 @@ def members(matrices: jax.Array, definite: Any) -> Callable[[jax.Array], jax.Arr
         def serial(factors: Any, rhs: jax.Array) -> jax.Array:
             return lapack(solve, factors, len(rhs) ** 2, rhs)
 
-        return jax.vmap(solve if is_serial(matrices.size) else serial, (0, 1), 1)(factors, rhs)
+        at_once = len(matrices) == 1 or is_serial(matrices.size)
+        return jax.vmap(solve if at_once else serial, (0, 1), 1)(factors, rhs)
 
     # A branch takes and gives each matrix flat, or XLA would transpose it on the way in and out.
+    # But a solve gets it square: reshaped there, it would be copied for each right-hand side.
     shape, flat = matrices.shape, matrices.reshape(len(matrices), -1)
 
     def cholesky_of(flat: jax.Array) -> jax.Array:
@@ -130,21 +132,20 @@ def members(matrices: jax.Array, definite: Any) -> Callable[[jax.Array], jax.Arr
         return factors.mT.reshape(flat.shape), orders
 
     def by_cholesky(factors: jax.Array, orders: Any, rhs: jax.Array) -> jax.Array:
-        return each(_cholesky_solve, factors.reshape(shape), rhs)
+        return each(_cholesky_solve, factors, rhs)
 
     def by_lu(factors: jax.Array, orders: Any, rhs: jax.Array) -> jax.Array:
-        both = factors.reshape(shape), orders
+        both = factors, orders
         return each(lambda both, rhs: _lu_solve(both[0].T, both[1], rhs, False), both, rhs)
 
     if not isinstance(definite, jax.Array):
-        if definite:
-            return functools.partial(by_cholesky, cholesky_of(flat), None)
-        return functools.partial(by_lu, *lu_of(flat))
+        factors, orders = (cholesky_of(flat), None) if definite else lu_of(flat)
+        return functools.partial(by_cholesky if definite else by_lu, factors.reshape(shape), orders)
     tried = lax.cond(definite, cholesky_of, jnp.zeros_like, flat)
     definite = (tried[:, -1] > 0).all()
-    orders = jnp.zeros_like(matrices[:, 0], jnp.int32)
-    factors = lax.cond(definite, lambda: (tried, orders), lambda: lu_of(flat))
-    return functools.partial(lax.cond, definite, by_cholesky, by_lu, *factors)
+    unmoved = jnp.zeros_like(matrices[:, 0], jnp.int32)
+    factors, orders = lax.cond(definite, lambda: (tried, unmoved), lambda: lu_of(flat))
+    return functools.partial(lax.cond, definite, by_cholesky, by_lu, factors.reshape(shape), orders)
 
 
 def damped_least_squares(matrix: jax.Array, damping: jax.Array | float) -> Solve:

@@ -44,8 +44,10 @@ class Kkt(NamedTuple):
             image += widened(jnp.concatenate(both), 0, layout.size)
         return image
 
-    def times_P(self, x: jax.Array) -> jax.Array:
-        return self.layout.times_P(self.values, x) if self.P is None else dense_times(self.P, x)
+    def times_P(self, x: jax.Array, transpose: bool = False) -> jax.Array:
+        if self.P is not None:
+            return dense_times(self.P, x, transpose)
+        return self.layout.times_P((self.transposed() if transpose else self).values, x)
 
     def entrywise(self, f: Callable[[jax.Array], jax.Array]) -> "Kkt":
         """Apply f, which must keep zeros, to each entry."""

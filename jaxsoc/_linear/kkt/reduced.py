@@ -92,7 +92,7 @@ def factor(matrix: Kkt, slopes: StackSlopes, floor: jax.Array) -> Solve:
     if not layout.symmetric and matrix.P is not None:
         # This only chooses the factorisation, so one irregular probe is test enough.
         probe = np.sin(np.arange(1, n + 1) ** 2.0).astype(floor.dtype)[:, None] + 0 * floor[None]
-        image, mirrored = (dense_times(matrix.P, probe, side) for side in (False, True))
+        image, mirrored = (matrix.times_P(probe, side) for side in (False, True))
         rounding = 1e2 * float(jnp.finfo(floor.dtype).eps)
         definite = (abs(image - mirrored).max(axis=0) <= rounding * abs(image).max(axis=0)).all()
     inverted = inverses(layout, slopes, floor)

@@ -91,7 +91,7 @@ def _direction(job: Job, options: Options, state: _State) -> _Pass:
     def gap_equation() -> tuple[jax.Array, ...]:
         """Its residual, its slope in w, and its slope in −τ once κ is eliminated."""
         Px = matrix.times_P(w[:n])
-        twice = Px + (Px if layout.symmetric else matrix.transposed().times_P(w[:n]))
+        twice = Px + (Px if layout.symmetric else matrix.times_P(w[:n], True))
         costs, curvature = jnp.concatenate([-rhs[:n], rhs[n:]]), inner(w[:n], Px) / tau
         slope = costs + widened(twice / tau[None], 0, len(w))
         return kappa + inner(costs, w) + curvature, slope, (kappa + curvature) / tau

@@ -49,7 +49,7 @@ def equilibrate(matrix: Kkt) -> tuple[jax.Array, jax.Array, jax.Array]:
         if layout.symmetric:
             roots = factors[:n] * jnp.sqrt(sizes.curvature())
         else:
-            both = sizes.times_P(factors[:n]) + sizes.transposed().times_P(factors[:n])
+            both = sizes.times_P(factors[:n]) + sizes.times_P(factors[:n], True)
             roots = jnp.sqrt(factors[:n] * both)
         curved = jnp.sign(roots)
         roots *= (curved.sum(axis=0) / jnp.maximum(roots.sum(axis=0), jnp.finfo(dtype).tiny))[None]
