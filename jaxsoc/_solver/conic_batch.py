@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
+from jaxsoc._cones.boosts import Boosts
 from jaxsoc._linear.kkt.plan import Plan
 from jaxsoc._methods.conic import Job, Outcome, Tally
 from jaxsoc._methods.newton.conic import smooth
 from jaxsoc._methods.newton.rules import RELAXING_STEPS, relaxed_within
 from jaxsoc._problems.conic import data as conic_data
 from jaxsoc._problems.conic import scaling
+from jaxsoc._problems.conic.balance import boosted_point, boosted_rows, no_restart, units_of_x
 from jaxsoc._problems.conic.bounds import on_bounds
 from jaxsoc._problems.conic.data import Conic, Operator, Pair
 from jaxsoc._problems.conic.data_sizes import DataSizes, data_sizes
@@ -23,8 +27,11 @@ from jaxsoc._solver.conic import Progress, Request, Units, run_stages
 from jaxsoc._solver.solution import History
 from jaxsoc._solver.stages import Stage
 from jaxsoc._tracing.chunks import on_cpu
-from jaxsoc._tracing.lanes import choose
+from jaxsoc._tracing.lanes import Flag, choose
+from jaxsoc._tracing.loops import select, vary_like
 from jaxsoc._tracing.members import as_one_member, by_chunks
+
+_ROUNDS = 5  # of boosts. More reach further scales, and fail more slowly where there is no solution
 
 
 class Order(NamedTuple):
@@ -44,14 +51,16 @@ class Call(NamedTuple):
     warm: jax.Array
     tol: jax.Array
     kappa: jax.Array | None
+    levels: jax.Array | None  # of the boosts to begin with, if any block has one
 
 
 class Root(NamedTuple):
-    """Where the derivative is taken."""
+    """Where the derivative is taken, in the boosted program."""
 
     scaling: Scaling
     mu: jax.Array
     point: Point
+    levels: jax.Array | None
 
 
 class Result(NamedTuple):
@@ -78,24 +87,27 @@ def _relaxed(
     return choose(wanted & arrived, relaxed, (best.point, progress.units, 0 * mu))
 
 
-def _solve_chunk(order: Order, members: int, given: Raw | Operator, call: Call) -> Result:
-    stages, limit = order.stages, order.limit
+def _no_steps(order: Order, members: int, dtype: Any) -> Tally:
+    blank = jnp.full((order.limit, members), jnp.nan, dtype)
+    rows = blank, blank, blank, blank, jnp.zeros((order.limit, members), jnp.int32)
+    return Tally(jnp.zeros(members, jnp.int32), rows if order.history else None)
+
+
+def _solve_round(
+    order: Order, boosts: Boosts, operator: Operator, call: Call, count: Tally, may_boost: Flag
+) -> tuple[Result, Progress]:
+    stages, limit, members = order.stages, order.limit, len(count.iterations)
 
     def own(x: jax.Array) -> jax.Array:
         return jnp.broadcast_to(x, (members,))
 
-    operator = given if isinstance(given, Operator) else conic_data.operator(given.matrices())
     problem = conic_data.conic(operator, call.vectors, members)
     dtype, data = problem.rhs.dtype, data_sizes(problem)
-    rows: tuple[jax.Array, ...] | None = None
-    if order.history:
-        blank = jnp.full((limit, members), jnp.nan, dtype)
-        rows = blank, blank, blank, blank, jnp.zeros((limit, members), jnp.int32)
     start = conic_data.from_user(problem, call.start)
-    request = Request(start, own(call.warm), own(call.tol), limit, order.auxiliary)
-    progress = run_stages(
-        stages, problem, data, request, Tally(jnp.zeros(members, jnp.int32), rows)
+    request = Request(
+        start, own(call.warm), own(call.tol), limit, order.auxiliary, boosts, may_boost
     )
+    progress = run_stages(stages, problem, data, request, count)
 
     best, (iterations, rows) = progress.best, progress.tally
     status = verdict(
@@ -117,13 +129,58 @@ def _solve_chunk(order: Order, members: int, given: Raw | Operator, call: Call) 
         Scaling(Point(x, z, gap / z), jnp.concatenate([x, z], axis=1) / gap, units.gap),
         mu,
         conic_data.to_user(problem, at),
+        call.levels,
     )
     record = None
     if rows is not None:
         is_last = jnp.arange(limit)[:, None] == iterations[None] - 1
         judged = jnp.where(is_last & (status == Status.SOLVED)[None], best.error[None], rows[0])
         record = History(*(row.T for row in (judged, *rows[1:])))
-    return Result(conic_data.to_user(problem, point), status, iterations, best.error, record, root)
+    found = conic_data.to_user(problem, point)
+    return Result(found, status, iterations, best.error, record, root), progress
+
+
+def _solve_boosted(order: Order, blank: Result, members: int, raw: Raw, call: Call) -> Result:
+    """Solve in rounds. A member whose blocks turn out lopsided begins again with other boosts."""
+    boosts, dtype = raw.boosts, call.tol.dtype
+    call, blank = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (members, *leaf.shape[1:])),
+        (call, jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape), leaf.dtype), blank)),
+    )
+    of_rows, of_point = (functools.partial(f, boosts) for f in (boosted_rows, boosted_point))
+    highest = jnp.finfo(dtype).maxexp // 3
+
+    def trip(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        number, going, levels, restart, count, earlier = carry
+        point = Point(restart.variables.T, restart.s.T, restart.s.T)
+        point = jax.vmap(functools.partial(of_point, undo=True))(levels, point)
+        levels = jnp.clip(levels + restart.levels.T, -highest, highest)
+        s = jax.vmap(of_rows)(levels, point.s)
+        b, valid = jax.vmap(of_rows)(levels, call.vectors.b), call.vectors.valid & going
+        own = call._replace(
+            vectors=call.vectors._replace(b=b, valid=valid),
+            start=jax.vmap(of_point)(levels, call.start),
+            levels=levels,
+        )
+        guess = functools.partial(units_of_x, boosts, levels, restart.variables, s)
+        operator = conic_data.operator(raw.matrices(levels), guess)
+        result, progress = _solve_round(order, boosts, operator, own, count, number < _ROUNDS)
+        result = jax.vmap(select)(going, result, earlier)
+        if __import__("os").environ.get("DBG"): jax.debug.print("round {} its {} st {} err {}\n lv {}\n x {}", number, result.iterations, result.status, result.error, levels, result.point.free)
+        return number + 1, progress.restart.is_wanted, levels, progress.restart, progress.tally, result
+
+    first = jnp.int32(0), jnp.ones(members, bool), call.levels, no_restart(boosts, raw.plan.layout.n, call.tol), _no_steps(order, members, dtype), blank
+    result = lax.while_loop(lambda carry: carry[1].any(), trip, vary_like(first, (raw, call)))[-1]
+    undone = jax.vmap(functools.partial(of_point, undo=True))(result.root.levels, result.point)
+    return result._replace(point=undone)
+
+
+def _solve_chunk(
+    order: Order, boosts: Boosts, members: int, given: Raw | Operator, call: Call
+) -> Result:
+    operator = given if isinstance(given, Operator) else conic_data.operator(given.matrices(None))
+    count = _no_steps(order, members, call.tol.dtype)
+    return _solve_round(order, boosts, operator, call, count, np.False_)[0]
 
 
 def chunk_for(plan: Plan, dtype: Any) -> int | None:
@@ -131,22 +188,33 @@ def chunk_for(plan: Plan, dtype: Any) -> int | None:
 
 
 @jax.default_matmul_precision("highest")
-def _solve_batch(order: Order, total: Any, own: Any, arguments: tuple[Raw, Call]) -> Result:
+def _solve_batch(
+    order: Order, blank: Result, total: Any, own: Any, arguments: tuple[Raw, Call]
+) -> Result:
     (raw, call), (own_raw, own_call) = arguments, own[0]
     given: Any = raw
-    if not any(jax.tree.leaves(own_raw)):
-        given = conic_data.operator(raw.matrices())
+    solve = functools.partial(_solve_chunk, order, raw.boosts)
+    if raw.boosts.count:
+        solve = functools.partial(_solve_boosted, order, blank)
+    elif not any(jax.tree.leaves(own_raw)):
+        given = conic_data.operator(raw.matrices(None))
         own_raw = jax.tree.map(lambda _: False, given)
-    solve, chunk = functools.partial(_solve_chunk, order), chunk_for(raw.plan, call.tol.dtype)
+    chunk = chunk_for(raw.plan, call.tol.dtype)
     return by_chunks(solve, total, chunk, (own_raw, own_call), given, call)
 
 
-def solve_conic(form: ConicForm, order: Order, *call: Any) -> Result:
+def solve_conic(form: ConicForm, order: Order, *call: Any, levels: Any = None) -> Result:
     """Solve one member. Under `vmap`, the members are solved together."""
-    solve = functools.partial(_solve_batch, order)
+    if levels is None and form.boosts.count:
+        levels = jnp.zeros(form.boosts.count, form.dtype)
     point, number, count = form.origin(), jnp.zeros((), form.dtype), jnp.int32(0)
     row = jnp.zeros(order.limit, form.dtype)
     rows = History(row, row, row, row, row.astype(jnp.int32)) if order.history else None
     units = Scaling(point, jnp.zeros(form.free + form.cone.size, form.dtype), number)
-    blank = Result(point, count, count, number, rows, Root(units, number, point))
-    return as_one_member(solve, (form.raw(), Call(form.vectors(), *call)), blank=blank)
+    blank = Result(point, count, count, number, rows, Root(units, number, point, levels))
+    types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), blank)
+    solve, given = (
+        functools.partial(_solve_batch, order, types),
+        Call(form.vectors(), *call, levels),
+    )
+    return as_one_member(solve, (form.raw(), given), blank=blank)

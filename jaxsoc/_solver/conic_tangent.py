@@ -33,6 +33,7 @@ class _At(NamedTuple):
     v: jax.Array
     mu: jax.Array | None  # None if it is known to be zero
     ok: jax.Array
+    levels: jax.Array | None
 
 
 def _solved(
@@ -86,7 +87,7 @@ def _solve_chunk(transpose: bool, members: int, at: _At, rhs: jax.Array) -> jax.
 
     ok = jnp.broadcast_to(at.ok, (members,))
     factors = jnp.where(stacked(layout, jnp.ones((1, n), bool), at.closed), stack(at.factors), 0)
-    matrix = arranged(layout, *at.raw.matrices()[1:]).scaled(factors)
+    matrix = arranged(layout, *at.raw.matrices(at.levels)[1:]).scaled(factors)
     point = stack(at.v, float(layout.is_unconstrained))
     mu = None if at.mu is None else jnp.broadcast_to(at.mu, (members,))
     _, z, slopes = layout.stack.split(point[free:], mu)
@@ -120,10 +121,12 @@ def solve_tangent(
     scaling: Scaling,
     mu: jax.Array | None,
     ok: jax.Array,
+    levels: jax.Array | None,
     w: jax.Array,
     rhs: jax.Array,
     transpose: bool,
 ) -> jax.Array:
     """Solve with the Jacobian of the scaled equations in w = (x, v), or with its transpose."""
-    at = _At(form.raw(), form.vectors().closed, scaling.weights * jnp.sqrt(scaling.gap), w, mu, ok)
+    factors = scaling.weights * jnp.sqrt(scaling.gap)
+    at = _At(form.raw(), form.vectors().closed, factors, w, mu, ok, levels)
     return as_one_member(functools.partial(_solve_batch, transpose), at, rhs)

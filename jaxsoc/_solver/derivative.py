@@ -16,6 +16,7 @@ from jaxsoc._cones.algebra.blockwise import smooth_project
 from jaxsoc._linear.krylov import adjoint_of
 from jaxsoc._linear.reductions import norm, peak
 from jaxsoc._linear.refine import Linear, Refined, refine, restarted
+from jaxsoc._problems.conic.balance import boosted_point, boosted_rows
 from jaxsoc._problems.conic.form import ConicForm
 from jaxsoc._problems.conic.problem import conic_form
 from jaxsoc._problems.form import Algebra, Attempt, Form, Point, Scaling, jacobian
@@ -46,6 +47,7 @@ class Site(NamedTuple):
     mu: jax.Array  # in scaled units
     ok: jax.Array  # whether this member has a derivative
     algebra: Algebra
+    levels: jax.Array | None = None  # of a program's boosts, which come before the scaling
 
 
 def form_at(problem: Problem, site: Site) -> Form:
@@ -156,7 +158,7 @@ def _solve_conic_tangent(
 ) -> jax.Array:
     form, mu = conic_form(problem), site.mu if site.algebra.smoothed else None
     assert form is not None
-    return solve_tangent(form, site.scaling, mu, site.ok, w, rhs, transpose)
+    return solve_tangent(form, site.scaling, mu, site.ok, site.levels, w, rhs, transpose)
 
 
 @jax.custom_jvp
@@ -170,7 +172,10 @@ def point_at(problem: Problem, site: Site, w: jax.Array) -> Point:
     form = form_at(problem, site)
     v = w[form.free :]
     s = smooth_project(v, site.mu, form.cone)
-    return site.scaling.to_user(form.off_edge(Point(w[: form.free], s - v, s)))
+    point = site.scaling.to_user(form.off_edge(Point(w[: form.free], s - v, s)))
+    if isinstance(form, ConicForm) and site.levels is not None:
+        return boosted_point(form.boosts, site.levels, point, undo=True)
+    return point
 
 
 @attach.defjvp
@@ -183,7 +188,11 @@ def _attach_jvp(
     form = form_at(problem, site)
 
     def residual(problem: Problem, w: jax.Array) -> jax.Array:
-        return site.scaling.weights * form_at(problem, site).equations(point_at(problem, site, w))
+        values = form_at(problem, site).equations(point_at(problem, site, w))
+        if isinstance(form, ConicForm) and site.levels is not None:
+            rows = boosted_rows(form.boosts, site.levels, values[form.free :])
+            values = jnp.concatenate([values[: form.free], rows])
+        return site.scaling.weights * values
 
     def solver(transpose: bool) -> Any:
         if isinstance(form, ConicForm) and not site.algebra.matrix_free:

@@ -53,6 +53,7 @@ class Found(NamedTuple):
     solution: Solution
     point: Point
     root: tuple[Site, jax.Array] | None  # where the derivative is taken, and w there
+    levels: jax.Array | None = None  # of a program's boosts, without which no root is found again
 
 
 def _start(form: Form, inputs: Inputs) -> Start:
@@ -137,9 +138,8 @@ def _factored_conic(settings: Settings, inputs: Inputs) -> ConicForm | None:
 
 def _conic_root(root: Root, ok: jax.Array, inputs: Inputs) -> tuple[Site, jax.Array]:
     x, z, s = root.scaling.from_user(root.point)
-    return Site(
-        root.scaling, root.mu, ok, Algebra(smoothed=inputs.kappa is not None)
-    ), jnp.concatenate([x, s - z])
+    algebra = Algebra(smoothed=inputs.kappa is not None)
+    return Site(root.scaling, root.mu, ok, algebra, root.levels), jnp.concatenate([x, s - z])
 
 
 @jax.default_matmul_precision("highest")
@@ -155,9 +155,8 @@ def _find_conic(settings: Settings, form: ConicForm, inputs: Inputs) -> Found:
     order = Order(stages, settings.max_iterations, settings.history, settings.auxiliary)
     result = solve_conic(form, order, *call)
     solution = _solution(form, *result[:5])
-    return Found(
-        solution, result.point, _conic_root(result.root, result.status <= Status.INACCURATE, inputs)
-    )
+    root = _conic_root(result.root, result.status <= Status.INACCURATE, inputs)
+    return Found(solution, result.point, root, result.root.levels)
 
 
 @jax.default_matmul_precision("highest")
@@ -205,7 +204,8 @@ def rebuild(settings: Settings, inputs: Inputs, found: Found) -> dict[str, jax.A
         data = jax.tree.map(lax.stop_gradient, (inputs, found.point, found.solution.status))
         if conic := _factored_conic(settings, data[0]):
             ok = data[2] <= Status.INACCURATE
-            fitted = solve_conic(conic, Order(), data[1], ok, data[0].tol, data[0].kappa)
+            call = data[1], ok, data[0].tol, data[0].kappa
+            fitted = solve_conic(conic, Order(), *call, levels=found.levels)
             root = _conic_root(fitted.root, ok, inputs)
         else:
             root = in_chunks(functools.partial(_root_anew, settings), problem._form().chunk, data)

@@ -20,6 +20,7 @@ from jaxsoc._solver.member import Inputs, Settings, solve_member
 from jaxsoc._solver.placement import run_batch
 from jaxsoc._solver.report import reported
 from jaxsoc._solver.solution import Solution
+from jaxsoc._solver.stages import serves
 from jaxsoc.interop._maps import Maps
 
 Result = tuple[tuple[jax.Array, ...], Solution]
@@ -29,7 +30,11 @@ def _solve(maps: Maps, settings: Settings, batch: bool, mesh: Mesh | None, input
     """In place of a problem, the inputs hold the model's constants and the parameters' values."""
     constants, values = inputs.problem
     program = maps.program(constants, values)
-    if maps.rewriting and maps.presolved:
+    if (
+        maps.rewriting
+        and maps.presolved
+        and (serves(settings.method) or not maps.presolved.rotated)
+    ):
         inputs = inputs._replace(init=maps.rewriting.start(inputs.init))
         variables, solution = _solve(maps.presolved, settings, batch, mesh, inputs)
         return variables, maps.rewriting.undone(program, solution)

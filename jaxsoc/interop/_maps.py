@@ -23,6 +23,7 @@ from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc.interop._indexing import IN_BOUNDS, either, take
 from jaxsoc.interop._model import Affine, Model
 from jaxsoc.interop._pairs import with_split_pairs
+from jaxsoc.interop._rotation import with_rotated_blocks
 from jaxsoc.interop._squares import without_squares
 
 T = TypeVar("T")
@@ -126,7 +127,8 @@ class Maps:
         self._vectors = {name: constants.vector(each) for name, each in affine.items()}
         self.places, self.maximize, self.geometric = model.places, model.maximize, model.geometric
         self.scales = model.scales or (None,) * len(model.places)
-        rewritten = without_squares(model) or with_split_pairs(model)
+        self.rotated = model.rotated
+        rewritten = without_squares(model) or with_split_pairs(model) or with_rotated_blocks(model)
         self.rewriting = rewritten[0] if rewritten else None
         presolved = Maps(rewritten[1], constants) if rewritten else None
         self.key: bytes = _digest(
@@ -182,7 +184,7 @@ class Maps:
         offset = data["offset"][..., 0]
         return ConeProgram(
             P, data["q"], A, data["b"], self.cone, offset=offset, maximize=self.maximize
-        )
+        )._with(_rotated=self.rotated)
 
     def variables(self, x: jax.Array, z: jax.Array) -> tuple[jax.Array, ...]:
         """The model's variables at a solution of its cone program."""

@@ -33,6 +33,11 @@ class Affine(NamedTuple):
             fixed[slope.row] = False
         return fixed
 
+    @property
+    def terms(self) -> sparse.coo_array:
+        """A row for each entry: its constant, and then its slopes."""
+        return sparse.hstack([sparse.coo_array(self.constant[:, None]), *self.slopes], "coo")
+
     def picked(self, entries: np.ndarray) -> "Affine":
         return summed(entries.size, (self, entries, np.arange(entries.size), 1.0))
 
@@ -63,3 +68,20 @@ class Model:
     places: tuple[np.ndarray, ...]  # of each variable's entries in (0, x, z), negative to negate
     geometric: bool = False  # whether x and the objective are logarithms of the model's
     scales: tuple[np.ndarray | None, ...] = ()  # of the entries at `places`, where any is not 1
+    rotated: tuple[int, ...] = ()  # the second-order blocks that `_rotation` has taken apart
+
+    def rows(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """The terms in each row of A and b, and the variable of each constant of A, or else −1."""
+        pattern, of_A, of_b = self.A[0], self.A[1].terms, self.b.terms
+        columns = np.append(pattern.columns[of_A.row], np.full(of_b.nnz, -1))
+        sources = np.append(of_A.col, of_b.col)
+        names, places = np.unique(
+            columns.astype(np.int64) * of_A.shape[1] + sources, return_inverse=True
+        )
+        triplets = (
+            np.append(of_A.data, of_b.data),
+            (np.append(pattern.rows[of_A.row], of_b.row), places),
+        )
+        rows = sparse.csr_array(triplets, (pattern.shape[0], names.size))
+        rows.eliminate_zeros()
+        return rows, np.where(names % of_A.shape[1] == 0, names // of_A.shape[1], -1)

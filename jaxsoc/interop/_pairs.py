@@ -17,13 +17,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from jaxsoc._linear.sparse.matrix import Pattern
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc._solver.solution import Solution
 from jaxsoc.interop._indexing import take
-from jaxsoc.interop._model import Affine, Model, summed
+from jaxsoc.interop._model import Model, summed
 
 _LEAST_LENGTH = 2  # of e. A single variable is pinned where e = 0, so no rounding moves it
 
@@ -58,32 +57,10 @@ class Split(NamedTuple):
         return dataclasses.replace(solution, x=x, s=s, z=z)
 
 
-def _terms(affine: Affine) -> sparse.coo_array:
-    """A row for each entry: its constant, and then its slopes."""
-    return sparse.hstack([sparse.coo_array(affine.constant[:, None]), *affine.slopes], "coo")
-
-
-def _rows(model: Model) -> tuple[sparse.csr_array, np.ndarray]:
-    """The terms in each row of A and b, and the variable of each that is a constant of A, or −1."""
-    pattern, of_A, of_b = model.A[0], _terms(model.A[1]), _terms(model.b)
-    columns = np.append(pattern.columns[of_A.row], np.full(of_b.nnz, -1))
-    sources = np.append(of_A.col, of_b.col)
-    names, places = np.unique(
-        columns.astype(np.int64) * of_A.shape[1] + sources, return_inverse=True
-    )
-    triplets = (
-        np.append(of_A.data, of_b.data),
-        (np.append(pattern.rows[of_A.row], of_b.row), places),
-    )
-    rows = sparse.csr_array(triplets, (pattern.shape[0], names.size))
-    rows.eliminate_zeros()
-    return rows, np.where(names % of_A.shape[1] == 0, names // of_A.shape[1], -1)
-
-
 def _find_pairs(model: Model) -> list[tuple[int, int, int, float]]:
     """Two rows whose sum is a multiple of one variable with a cost, the variable and the factor."""
-    (rows, variables), pattern, cone = _rows(model), model.A[0], model.cone
-    costed = np.isin(variables, _terms(model.q).row)
+    (rows, variables), pattern, cone = model.rows(), model.A[0], model.cone
+    costed = np.isin(variables, model.q.terms.row)
     is_long = np.bincount(pattern.rows, minlength=cone.size) > _LEAST_LENGTH
     alike = collections.defaultdict(list)
     for row in cone.zero + np.flatnonzero(is_long[cone.zero :][: cone.nonneg]):

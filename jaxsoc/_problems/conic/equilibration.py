@@ -26,12 +26,13 @@ def by_block(layout: Layout, x: jax.Array) -> jax.Array:
     return jnp.concatenate([x[: layout.free], layout.stack.block_sum(x[layout.free :])])
 
 
-def equilibrate(matrix: Kkt) -> tuple[jax.Array, jax.Array, jax.Array]:
+def equilibrate(matrix: Kkt, guess: jax.Array | None) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The factors, which blocks have a single entry, and whether the matrix is finite.
 
     The factors bring the mean magnitude of the nonzero entries to 1 in each row and column of A,
     which has a solution for every pattern. The root of P's diagonal counts as one more row. A bound
     fits any unit of its variable, so it has no say in its column. Last, each row gets the norm 1.
+    A mean hardly feels its small entries, so the sweeps keep much of a `guess` at the units of x.
     """
     layout, n = matrix.layout, matrix.layout.n
     dtype, sizes = matrix.values.dtype, matrix.entrywise(jnp.abs)
@@ -63,7 +64,8 @@ def equilibrate(matrix: Kkt) -> tuple[jax.Array, jax.Array, jax.Array]:
         )
         return jnp.where(going[None], factors * step, factors), more, number + 1, total.sum(axis=0)
 
-    start: tuple[jax.Array, ...] = ones, jnp.ones(members, bool), jnp.int32(0), ones[0]
+    first = ones if guess is None else jnp.concatenate([guess, ones[n:]])
+    start: tuple[jax.Array, ...] = first, jnp.ones(members, bool), jnp.int32(0), ones[0]
     factors, _, _, check = loop(lambda state: state[1], sweep, start)
     factors *= jnp.where(is_row, lax.rsqrt(jnp.maximum(counts / width, 1)), 1)
     finite = jnp.isfinite(check + sizes.times_P(1e-6 * ones[:n]).sum(axis=0))

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsoc._cones.boosts import Boosts
 from jaxsoc._linear.dense import check_fits
 from jaxsoc._linear.kkt.plan import Plan, plan_for
 from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.matrix import Pattern, Sparse
 from jaxsoc._linear.sparse.or_dense import Matrix
+from jaxsoc._problems.conic.balance import boosted_matrix, boosted_shape
 from jaxsoc._problems.conic.data import Matrices, Vectors
 from jaxsoc._problems.form import Form, Point
 
@@ -23,10 +25,17 @@ class Raw(NamedTuple):
     P: Matrix | None
     A: Matrix
     sign: jax.Array | None  # of P
+    boosts: Boosts
 
-    def matrices(self) -> Matrices:
-        """For arrays with a leading axis."""
-        layout, P = self.plan.layout, self.P
+    def matrices(self, levels: jax.Array | None) -> Matrices:
+        """For arrays with a leading axis. There are `levels` if any block has a boost."""
+        layout, P, A = self.plan.layout, self.P, self.A
+        if levels is not None:
+            members = jnp.broadcast_shapes(levels.shape[:1], A.shape[:1])
+            levels, A = jax.tree.map(
+                lambda a: jnp.broadcast_to(a, members + a.shape[1:]), (levels, A)
+            )
+            A = jax.vmap(functools.partial(boosted_matrix, self.boosts))(levels, A)
 
         def convert(M: Matrix) -> Matrix:
             return M if layout.dense and not isinstance(M, Sparse) else mx.merged(M)
@@ -34,7 +43,7 @@ class Raw(NamedTuple):
         if P is not None:
             P = jax.vmap(lambda P: convert(mx.symmetric_part(P) if layout.symmetric else P))(P)
             P = P if self.sign is None else mx.entrywise(jnp.negative, P)
-        return Matrices(self.plan, P, jax.vmap(convert)(self.A))
+        return Matrices(self.plan, P, jax.vmap(convert)(A))
 
 
 class ConicForm(Form):
@@ -49,6 +58,11 @@ class ConicForm(Form):
     sign = 1  # by which P and q are multiplied
     symmetric = True
     may_leave: bool  # whether a large factor may go to the host
+    rotated: tuple[int, ...] = ()  # the second-order blocks that have the rotated form of `Boosts`
+
+    @functools.cached_property
+    def boosts(self) -> Boosts:
+        return Boosts(self.cone, self.rotated)
 
     @functools.cached_property
     def plan(self) -> Plan:
@@ -58,7 +72,7 @@ class ConicForm(Form):
             n,
             self.cone,
             P,
-            mx.pattern_of(self.A, False),
+            mx.pattern_of(boosted_shape(self.boosts, self.A), False),
             self.symmetric,
             self.dtype.itemsize < 8,
             self.may_leave,
@@ -68,7 +82,8 @@ class ConicForm(Form):
         return plan
 
     def raw(self) -> Raw:
-        return Raw(self.plan, self.P, self.A, None if self.sign > 0 else jnp.zeros((), bool))
+        sign = None if self.sign > 0 else jnp.zeros((), bool)
+        return Raw(self.plan, self.P, self.A, sign, self.boosts)
 
     def vectors(self) -> Vectors:
         return Vectors(self.sign * self.q, self.b, self.closed, jnp.isfinite(self.offset))

@@ -53,8 +53,9 @@ class ProgramForm(ConicForm):
         offset: jax.Array,
         maximize: bool,
         may_leave: bool,
+        rotated: tuple[int, ...],
     ) -> None:
-        self.given_rows, self.may_leave = cone.size, may_leave
+        self.given_rows, self.may_leave, self.rotated = cone.size, may_leave, rotated
         A, b, cone = with_a_row(A, b, cone)
         self.cone, self.free, self.dtype = cone, q.size, q.dtype
         self.offset, self.sign = offset, -1 if maximize else 1

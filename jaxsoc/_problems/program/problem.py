@@ -82,6 +82,9 @@ class ConeProgram(ConicProblem):
 
     _ranks: ClassVar = {"P": 2, "q": 1, "A": 2, "b": 1, "offset": 0}
 
+    _rotated = ()  # type: tuple[int, ...]
+    """The second-order blocks that have the rotated form of `Boosts`, which only stages can take."""
+
     def __post_init__(self) -> None:
         given = self.P
         self._check()
@@ -130,6 +133,7 @@ class ConeProgram(ConicProblem):
             self.offset,
             self.maximize,
             self._may_leave_device,
+            self._rotated,
         )
 
     _conic_form = _form
