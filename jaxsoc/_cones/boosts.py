@@ -9,7 +9,7 @@ log(x) ≥ t at x = 1e6. Three kinds of block have two rows u and v whose ratio 
 | power, (u, v, z) | (cu, v, c^α·z) |
 | rotated second-order, (u, v, w) with 4uv ≥ ‖w‖² | (cu + v/c, cu − v/c, w) |
 
-The last is a Lorentz boost, after which all three are named. It also gives the block the usual form.
+The last is a Lorentz boost, and gives all three their name. Its result has the usual form.
 """
 
 import functools
@@ -45,11 +45,6 @@ class _Rows(NamedTuple):
 
 def _power_of_two(k: jax.Array) -> jax.Array:
     return lax.reduce_precision(jnp.exp2(k), jnp.finfo(k.dtype).nexp, 0)
-
-
-def _shares(u: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
-    total = jnp.maximum(abs(u) + abs(v), jnp.finfo(u.dtype).tiny)
-    return abs(u) / total, abs(v) / total
 
 
 @jax.tree_util.register_static
@@ -119,46 +114,46 @@ class Boosts:
         pivot = mixing.own - mixing.other * (other / own)
         return Mixing(1 / pivot, -mixing.other / (own * pivot))
 
-    def imbalance(self, s: jax.Array, z: jax.Array, terms: jax.Array) -> jax.Array:
-        """For a boosted pair: log₂(u/v) in each block, as far as the rows' terms bear it out.
-
-        Where u or v is truly zero, no map would balance it, and its terms are then of the size at
-        which it would matter. The dual's ratio is the inverse of that of s, and both must agree.
-        """
-        (rotated, exp, power), eps = self._first, float(jnp.finfo(s.dtype).eps)
-
-        def sides(x: jax.Array, v_of_exp: np.ndarray) -> tuple[jax.Array, jax.Array]:
-            head, tail = take(x, rotated), take(x, rotated + 1)
-            u = jnp.concatenate([head + tail, take(x, np.append(exp + 2, power))])
-            return _shares(
-                u, jnp.concatenate([head - tail, take(x, np.append(v_of_exp, power + 1))])
-            )
-
-        (u, v), (dual_u, dual_v) = sides(s, exp + 1), sides(z, exp)
-        ratio = jnp.log2((u + dual_v + eps**2) / (v + dual_u + eps**2))
-
-        sizes = np.array(self.cone.soc, int)[list(self.rotated)] - 2
-        owners = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
-        tails = rotated[owners] + 2 + np.arange(owners.size) - (np.cumsum(sizes) - sizes)[owners]
-        of_w = jnp.zeros(sizes.size, s.dtype).at[owners].add(take(terms, tails.astype(np.int32)))
-        rows = jnp.stack(
-            [
-                take(terms, np.concatenate([rotated, exp + 2, power])),
-                take(terms, np.concatenate([rotated, exp + 1, power + 1])),
-                jnp.concatenate([of_w, take(terms, np.append(exp + 1, power + 2))]),
-            ]
-        )
-        most = jnp.maximum(rows.max(axis=0), jnp.finfo(s.dtype).tiny)
-        spread = jnp.log2(most) - jnp.log2(jnp.where(rows > 0, rows, most[None]).min(axis=0))
-        spread *= self.bits.astype(s.dtype)
-        return jnp.clip(ratio, -spread, spread)
-
-    @property
-    def bits(self) -> np.ndarray:
-        """By how much each block's log₂(u/v) falls with its level."""
-        return np.where(np.arange(self.count) < len(self.rotated), 2, 1)
-
     @property
     def heads(self) -> np.ndarray:
         """The first row of each block."""
         return np.concatenate(self._first)
+
+    @property
+    def bits(self) -> np.ndarray:
+        """By how much each block's log₂(u/v) falls with its level."""
+        return np.where(np.arange(self.count) < len(self.rotated), 2, 1).astype(np.int8)
+
+    def _logarithms(self, x: jax.Array) -> jax.Array:
+        """log₂ of u, v and the mean that they bound, which an exponential block lacks."""
+        rotated, exp, power = self._first
+        sizes = np.array(self.cone.soc, np.int32)[list(self.rotated)] - 2
+        owners = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
+        tails = np.arange(owners.size) + (rotated + 2 + sizes - np.cumsum(sizes))[owners]
+        w = (
+            jnp.zeros(sizes.size + exp.size, x.dtype)
+            .at[owners]
+            .add(take(x, tails.astype(np.int32)))
+        )
+        u, v = (take(x, np.concatenate([rotated + k, exp + 2 - k, power + k])) for k in range(2))
+        return jnp.log2(jnp.stack([u, v, jnp.concatenate([w / 2, take(x, power + 2)])]))
+
+    def imbalance(self, levels: jax.Array, s: jax.Array, terms: jax.Array) -> jax.Array:
+        """log₂(u/v) in each boosted block, as far as the terms bear it out. Neither is boosted.
+
+        No map balances a u or v that is truly zero. The terms tell that case apart, since a variable
+        counts in them with at least the size at which it would matter. Of u, v and the mean between
+        them, any two give the ratio on the boundary.
+        """
+        least, (rotated, exp, _) = float(jnp.finfo(s.dtype).tiny), self._first
+        weight = np.append(np.full(rotated.size + exp.size, 0.5), self.cone.power).astype(s.dtype)
+        (u, v, mean), own = self._logarithms(terms), self._logarithms(abs(s) + least)
+        ratios = jnp.where(
+            jnp.isfinite(mean)[None],
+            jnp.stack([(u - mean) / (1 - weight), (mean - v) / weight]),
+            (u - v)[None],
+        )
+        done = levels * self.bits.astype(s.dtype)
+        ratios = jnp.where(jnp.isfinite(ratios), ratios - done[None], 0)
+        lowest, highest = jnp.minimum(ratios.min(axis=0), 0), jnp.maximum(ratios.max(axis=0), 0)
+        return jnp.clip(own[0] - own[1] - done, lowest, highest)

@@ -7,22 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsoc._cones.boosts import Boosts
 from jaxsoc._linear.kkt import system
 from jaxsoc._methods.conic import Job, Outcome, Tally
 from jaxsoc._methods.interior.predictor_corrector import Options, follow_path
 from jaxsoc._methods.newton.conic import smooth
 from jaxsoc._methods.newton.polish import Judged, polish
 from jaxsoc._problems.conic import scaling
-from jaxsoc._problems.conic.balance import Restart, no_restart, restart_for
 from jaxsoc._problems.conic.data import Conic, Pair
 from jaxsoc._problems.conic.data_sizes import DataSizes
+from jaxsoc._problems.conic.lopsided import Restart, Watch
 from jaxsoc._problems.conic.scaling import Scaled
 from jaxsoc._problems.conic.stopping import equation_sizes, relative, yardsticks
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.stages import Stage, Start, Steps, When
-from jaxsoc._tracing.lanes import Flag, branch, choose, loop, switch
+from jaxsoc._tracing.lanes import branch, choose, loop, switch
 
 
 class Request(NamedTuple):
@@ -31,8 +30,7 @@ class Request(NamedTuple):
     tol: jax.Array
     limit: int  # of iterations
     auxiliary: tuple[int, ...]  # the variables that nobody asked for
-    boosts: Boosts
-    may_boost: Flag  # whether a member with lopsided blocks is to stop, and begin again boosted
+    watch: Watch | None  # if any block has a boost
 
 
 class Units(NamedTuple):
@@ -50,13 +48,13 @@ class Progress(NamedTuple):
     unjudged: jax.Array  # whether `last` is
     proof: jax.Array  # a status that is final though `best` is no solution, or else STALLED
     tally: Tally
-    restart: Restart | None  # if any block has a boost
+    restart: Restart | None
 
 
 def _is_open(problem: Conic, request: Request, progress: Progress) -> jax.Array:
     unsolved = problem.valid & (progress.best.error > request.tol)
     if progress.restart is not None:
-        unsolved &= ~progress.restart.is_wanted
+        unsolved &= ~progress.restart.wanted
     return unsolved & (progress.proof == Status.STALLED)
 
 
@@ -151,12 +149,16 @@ def _run_stage(
         unjudged = progress.unjudged & ~active
         proof = jnp.where(hopeless, Status.INACCURATE, progress.proof)
         restart = progress.restart
-        if restart is not None:
+        if request.watch:
             passed = best.error <= request.tol
-            asked = restart_for(request.boosts, problem, sizes, origin, best.point, passed)
-            restart = choose(
-                active & request.may_boost & (count.iterations < request.limit), asked, restart
+            asked = request.watch.restart(problem, sizes, origin, best.point, passed)
+            lopsided, may = (
+                active & asked.wanted,
+                request.watch.allowed & (count.iterations < request.limit),
             )
+            restart = choose(lopsided & may, asked, restart)
+            best = best._replace(error=jnp.where(lopsided & passed, 2 * request.tol, best.error))
+            proof = jnp.where(lopsided & passed, Status.INACCURATE, proof)
         last = progress.last, progress.change
         return Progress(best, fitted, *last, unjudged, proof, count, restart)
 
@@ -199,7 +201,7 @@ def run_stages(
         jnp.zeros_like(problem.valid),
         jnp.full_like(count.iterations, Status.STALLED),
         count,
-        no_restart(request.boosts, problem.plan.layout.n, worst) if request.boosts.count else None,
+        request.watch and request.watch.unasked(),
     )
     if not stages:
         units = scaling.scaled(

@@ -5,21 +5,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
-from jaxsoc._cones.boosts import Boosts
 from jaxsoc._linear.kkt.plan import Plan
 from jaxsoc._methods.conic import Job, Outcome, Tally
 from jaxsoc._methods.newton.conic import smooth
 from jaxsoc._methods.newton.rules import RELAXING_STEPS, relaxed_within
 from jaxsoc._problems.conic import data as conic_data
 from jaxsoc._problems.conic import scaling
-from jaxsoc._problems.conic.balance import boosted_point, boosted_rows, no_restart, units_of_x
+from jaxsoc._problems.conic.boosted import boosted_point, boosted_rows
 from jaxsoc._problems.conic.bounds import on_bounds
 from jaxsoc._problems.conic.data import Conic, Operator, Pair
 from jaxsoc._problems.conic.data_sizes import DataSizes, data_sizes
 from jaxsoc._problems.conic.form import ConicForm, Raw
+from jaxsoc._problems.conic.lopsided import Restart, Watch
 from jaxsoc._problems.form import Point, Scaling
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.status import Status, verdict
@@ -27,7 +25,7 @@ from jaxsoc._solver.conic import Progress, Request, Units, run_stages
 from jaxsoc._solver.solution import History
 from jaxsoc._solver.stages import Stage
 from jaxsoc._tracing.chunks import on_cpu
-from jaxsoc._tracing.lanes import Flag, choose
+from jaxsoc._tracing.lanes import choose, loop
 from jaxsoc._tracing.loops import select, vary_like
 from jaxsoc._tracing.members import as_one_member, by_chunks
 
@@ -72,6 +70,13 @@ class Result(NamedTuple):
     root: Root
 
 
+class _Round(NamedTuple):
+    number: jax.Array
+    restart: Restart
+    tally: Tally
+    result: Result
+
+
 def _relaxed(
     problem: Conic, data: DataSizes, progress: Progress, kappa: jax.Array, wanted: jax.Array
 ) -> tuple[Pair, Units, jax.Array]:
@@ -94,7 +99,7 @@ def _no_steps(order: Order, members: int, dtype: Any) -> Tally:
 
 
 def _solve_round(
-    order: Order, boosts: Boosts, operator: Operator, call: Call, count: Tally, may_boost: Flag
+    order: Order, operator: Operator, call: Call, count: Tally, watch: Watch | None
 ) -> tuple[Result, Progress]:
     stages, limit, members = order.stages, order.limit, len(count.iterations)
 
@@ -104,9 +109,7 @@ def _solve_round(
     problem = conic_data.conic(operator, call.vectors, members)
     dtype, data = problem.rhs.dtype, data_sizes(problem)
     start = conic_data.from_user(problem, call.start)
-    request = Request(
-        start, own(call.warm), own(call.tol), limit, order.auxiliary, boosts, may_boost
-    )
+    request = Request(start, own(call.warm), own(call.tol), limit, order.auxiliary, watch)
     progress = run_stages(stages, problem, data, request, count)
 
     best, (iterations, rows) = progress.best, progress.tally
@@ -148,39 +151,49 @@ def _solve_boosted(order: Order, blank: Result, members: int, raw: Raw, call: Ca
         (call, jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape), leaf.dtype), blank)),
     )
     of_rows, of_point = (functools.partial(f, boosts) for f in (boosted_rows, boosted_point))
-    highest = jnp.finfo(dtype).maxexp // 3
+    watch = Watch(boosts, raw.A, call.vectors.b, call.levels, jnp.asarray(True))
 
-    def trip(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        number, going, levels, restart, count, earlier = carry
-        point = Point(restart.variables.T, restart.s.T, restart.s.T)
-        point = jax.vmap(functools.partial(of_point, undo=True))(levels, point)
-        levels = jnp.clip(levels + restart.levels.T, -highest, highest)
-        s = jax.vmap(of_rows)(levels, point.s)
+    def trip(last: _Round) -> _Round:
+        going, levels = last.restart.wanted, last.restart.levels.T
         b, valid = jax.vmap(of_rows)(levels, call.vectors.b), call.vectors.valid & going
-        own = call._replace(
-            vectors=call.vectors._replace(b=b, valid=valid),
-            start=jax.vmap(of_point)(levels, call.start),
-            levels=levels,
+        vectors, start = (
+            call.vectors._replace(b=b, valid=valid),
+            jax.vmap(of_point)(levels, call.start),
         )
-        guess = functools.partial(units_of_x, boosts, levels, restart.variables, s)
-        operator = conic_data.operator(raw.matrices(levels), guess)
-        result, progress = _solve_round(order, boosts, operator, own, count, number < _ROUNDS)
-        result = jax.vmap(select)(going, result, earlier)
-        if __import__("os").environ.get("DBG"): jax.debug.print("round {} its {} st {} err {}\n lv {}\n x {}", number, result.iterations, result.status, result.error, levels, result.point.free)
-        return number + 1, progress.restart.is_wanted, levels, progress.restart, progress.tally, result
+        result, progress = _solve_round(
+            order,
+            conic_data.operator(
+                raw.matrices(levels), functools.partial(last.restart.units_of_x, boosts)
+            ),
+            call._replace(vectors=vectors, start=start, levels=levels),
+            last.tally,
+            watch._replace(levels=levels, allowed=last.number < _ROUNDS),
+        )
+        assert progress.restart is not None
+        result = jax.vmap(select)(going, result, last.result)
+        if __import__("os").environ.get("DBG"):
+            jax.debug.print(
+                "round {} its {} st {} err {}\n lv {}\n x {}",
+                last.number,
+                result.iterations,
+                result.status,
+                result.error,
+                levels,
+                result.point.free,
+            )
+        return _Round(last.number + 1, progress.restart, progress.tally, result)
 
-    first = jnp.int32(0), jnp.ones(members, bool), call.levels, no_restart(boosts, raw.plan.layout.n, call.tol), _no_steps(order, members, dtype), blank
-    result = lax.while_loop(lambda carry: carry[1].any(), trip, vary_like(first, (raw, call)))[-1]
+    everyone = watch.unasked()._replace(wanted=jnp.ones(members, bool))
+    first = _Round(jnp.int32(0), everyone, _no_steps(order, members, dtype), blank)
+    result = loop(lambda last: last.restart.wanted, trip, vary_like(first, (raw, call))).result
     undone = jax.vmap(functools.partial(of_point, undo=True))(result.root.levels, result.point)
     return result._replace(point=undone)
 
 
-def _solve_chunk(
-    order: Order, boosts: Boosts, members: int, given: Raw | Operator, call: Call
-) -> Result:
+def _solve_chunk(order: Order, members: int, given: Raw | Operator, call: Call) -> Result:
     operator = given if isinstance(given, Operator) else conic_data.operator(given.matrices(None))
     count = _no_steps(order, members, call.tol.dtype)
-    return _solve_round(order, boosts, operator, call, count, np.False_)[0]
+    return _solve_round(order, operator, call, count, None)[0]
 
 
 def chunk_for(plan: Plan, dtype: Any) -> int | None:
@@ -193,7 +206,7 @@ def _solve_batch(
 ) -> Result:
     (raw, call), (own_raw, own_call) = arguments, own[0]
     given: Any = raw
-    solve = functools.partial(_solve_chunk, order, raw.boosts)
+    solve = functools.partial(_solve_chunk, order)
     if raw.boosts.count:
         solve = functools.partial(_solve_boosted, order, blank)
     elif not any(jax.tree.leaves(own_raw)):

@@ -16,7 +16,7 @@ from jaxsoc._cones.algebra.blockwise import smooth_project
 from jaxsoc._linear.krylov import adjoint_of
 from jaxsoc._linear.reductions import norm, peak
 from jaxsoc._linear.refine import Linear, Refined, refine, restarted
-from jaxsoc._problems.conic.balance import boosted_point, boosted_rows
+from jaxsoc._problems.conic.boosted import boosted_point, boosted_rows
 from jaxsoc._problems.conic.form import ConicForm
 from jaxsoc._problems.conic.problem import conic_form
 from jaxsoc._problems.form import Algebra, Attempt, Form, Point, Scaling, jacobian

@@ -13,7 +13,7 @@ from jaxsoc._linear.kkt.plan import Plan, plan_for
 from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.matrix import Pattern, Sparse
 from jaxsoc._linear.sparse.or_dense import Matrix
-from jaxsoc._problems.conic.balance import boosted_matrix, boosted_shape
+from jaxsoc._problems.conic.boosted import boosted_matrix, boosted_shape
 from jaxsoc._problems.conic.data import Matrices, Vectors
 from jaxsoc._problems.form import Form, Point
 
