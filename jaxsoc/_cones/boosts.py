@@ -124,36 +124,34 @@ class Boosts:
         """By how much each block's log₂(u/v) falls with its level."""
         return np.where(np.arange(self.count) < len(self.rotated), 2, 1).astype(np.int8)
 
-    def _logarithms(self, x: jax.Array) -> jax.Array:
-        """log₂ of u, v and the mean that they bound, which an exponential block lacks."""
-        rotated, exp, power = self._first
+    def _logarithms(self, x: jax.Array, dual: bool) -> jax.Array:
+        """log₂ of |u|, |v| and the mean that they bound, which is 0 in an exponential block."""
+        (rotated, exp, power), x = self._first, abs(x)
         sizes = np.array(self.cone.soc, np.int32)[list(self.rotated)] - 2
         owners = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
-        tails = np.arange(owners.size) + (rotated + 2 + sizes - np.cumsum(sizes))[owners]
-        w = (
-            jnp.zeros(sizes.size + exp.size, x.dtype)
-            .at[owners]
-            .add(take(x, tails.astype(np.int32)))
-        )
-        u, v = (take(x, np.concatenate([rotated + k, exp + 2 - k, power + k])) for k in range(2))
-        return jnp.log2(jnp.stack([u, v, jnp.concatenate([w / 2, take(x, power + 2)])]))
+        tails = (np.arange(owners.size) + (rotated + 2 + sizes - np.cumsum(sizes))[owners]).astype(np.int32)
+        w = jnp.zeros(sizes.size + exp.size, x.dtype).at[owners].add(take(x, tails))
+        u = take(x, np.concatenate([rotated, exp + 2, power]))
+        v = take(x, np.concatenate([rotated + 1, exp + (not dual), power + 1]))
+        mean = jnp.concatenate([w if dual else w / 2, take(x, power + 2)])
+        return jnp.log2(jnp.stack([u, v, mean]))
 
-    def imbalance(self, levels: jax.Array, s: jax.Array, terms: jax.Array) -> jax.Array:
-        """log₂(u/v) in each boosted block, as far as the terms bear it out. Neither is boosted.
+    def imbalance(self, levels: jax.Array, x: jax.Array, most: jax.Array, dual: bool) -> jax.Array:
+        """log₂(u/v) in each boosted block, from s or z before the boosts, as far as it is sure.
 
-        No map balances a u or v that is truly zero. The terms tell that case apart, since a variable
-        counts in them with at least the size at which it would matter. Of u, v and the mean between
-        them, any two give the ratio on the boundary.
+        No map balances a u or v that tends to zero. So the larger entry of a ratio counts with its
+        value, and the smaller with `most`. On the boundary, u or v and the mean give the ratio too.
         """
-        least, (rotated, exp, _) = float(jnp.finfo(s.dtype).tiny), self._first
-        weight = np.append(np.full(rotated.size + exp.size, 0.5), self.cone.power).astype(s.dtype)
-        (u, v, mean), own = self._logarithms(terms), self._logarithms(abs(s) + least)
-        ratios = jnp.where(
-            jnp.isfinite(mean)[None],
-            jnp.stack([(u - mean) / (1 - weight), (mean - v) / weight]),
-            (u - v)[None],
-        )
-        done = levels * self.bits.astype(s.dtype)
-        ratios = jnp.where(jnp.isfinite(ratios), ratios - done[None], 0)
-        lowest, highest = jnp.minimum(ratios.min(axis=0), 0), jnp.maximum(ratios.max(axis=0), 0)
-        return jnp.clip(own[0] - own[1] - done, lowest, highest)
+        rotated, exp, _ = self._first
+        weight = np.append(np.full(rotated.size + exp.size, 0.5), self.cone.power).astype(x.dtype)
+        (u, v, mean), (most_u, most_v, most_mean) = (self._logarithms(y, dual) for y in (x, most))
+        done = (-levels if dual else levels) * self.bits.astype(x.dtype)
+
+        def surest(start: jax.Array, *ratios: jax.Array) -> jax.Array:
+            stack = jnp.stack(ratios) - start[None]
+            return jnp.where(jnp.isfinite(stack), stack, 0).max(axis=0, initial=0)
+
+        above = surest(done, u - most_v, (u - most_mean) / (1 - weight), (mean - most_v) / weight)
+        below = surest(-done, v - most_u, (v - most_mean) / weight, (mean - most_u) / (1 - weight))
+        ratio = jnp.clip(jnp.where(u == v, 0, u - v) - done, -below, above)
+        return -ratio if dual else ratio

@@ -151,7 +151,7 @@ def _solve_boosted(order: Order, blank: Result, members: int, raw: Raw, call: Ca
         (call, jax.tree.map(lambda leaf: jnp.zeros((1, *leaf.shape), leaf.dtype), blank)),
     )
     of_rows, of_point = (functools.partial(f, boosts) for f in (boosted_rows, boosted_point))
-    watch = Watch(boosts, raw.A, call.vectors.b, call.levels, jnp.asarray(True))
+    watch = Watch(boosts, raw.A, call.vectors.q, call.vectors.b, call.levels, jnp.asarray(True))
 
     def trip(last: _Round) -> _Round:
         going, levels = last.restart.wanted, last.restart.levels.T
