@@ -26,6 +26,9 @@ from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import take
 
 _LEADING = 2.0**12  # the bits of an exponent α whose product with any level is exact
+# The share of the bits between two rows that rounding takes where the block does not add them.
+# More solves a long softmax twice, and less lets a tiny argument of a logarithm pass wrongly.
+_APART = 0.75
 
 
 class Mixing(NamedTuple):
@@ -33,6 +36,11 @@ class Mixing(NamedTuple):
 
     own: jax.Array
     other: jax.Array
+
+
+class Imbalance(NamedTuple):
+    levels: jax.Array  # that would remove it
+    bits: jax.Array  # that it costs
 
 
 class _Rows(NamedTuple):
@@ -114,44 +122,53 @@ class Boosts:
         pivot = mixing.own - mixing.other * (other / own)
         return Mixing(1 / pivot, -mixing.other / (own * pivot))
 
-    @property
-    def heads(self) -> np.ndarray:
-        """The first row of each block."""
-        return np.concatenate(self._first)
+    @functools.cached_property
+    def _owners(self) -> np.ndarray:
+        """Each row's block, or `count` for a row of none."""
+        sizes = [self.cone.soc[k] for k in self.rotated] + [3] * (self.count - len(self.rotated))
+        owners = np.full(self.cone.size, self.count, np.int32)
+        for block, (first, size) in enumerate(zip(np.concatenate(self._first), sizes, strict=True)):
+            owners[first : first + size] = block
+        return owners
 
-    @property
-    def bits(self) -> np.ndarray:
-        """By how much each block's log₂(u/v) falls with its level."""
-        return np.where(np.arange(self.count) < len(self.rotated), 2, 1).astype(np.int8)
+    def block_sums(self, x: jax.Array) -> jax.Array:
+        rows = np.flatnonzero(self._owners < self.count).astype(np.int32)
+        return jnp.zeros(self.count, x.dtype).at[self._owners[rows]].add(take(x, rows))
+
+    def on_rows(self, values: jax.Array) -> jax.Array:
+        """Each block's value on its rows, and zero on the others."""
+        return take(jnp.pad(values, (0, 1)), self._owners)
 
     def _logarithms(self, x: jax.Array, dual: bool) -> jax.Array:
         """log₂ of |u|, |v| and the mean that they bound, which is 0 in an exponential block."""
         (rotated, exp, power), x = self._first, abs(x)
-        sizes = np.array(self.cone.soc, np.int32)[list(self.rotated)] - 2
-        owners = np.repeat(np.arange(sizes.size, dtype=np.int32), sizes)
-        tails = (np.arange(owners.size) + (rotated + 2 + sizes - np.cumsum(sizes))[owners]).astype(np.int32)
-        w = jnp.zeros(sizes.size + exp.size, x.dtype).at[owners].add(take(x, tails))
-        u = take(x, np.concatenate([rotated, exp + 2, power]))
-        v = take(x, np.concatenate([rotated + 1, exp + (not dual), power + 1]))
-        mean = jnp.concatenate([w if dual else w / 2, take(x, power + 2)])
-        return jnp.log2(jnp.stack([u, v, mean]))
+        u = np.concatenate([rotated, exp + 2, power])
+        v = np.concatenate([rotated + 1, exp + (not dual), power + 1])
+        others = np.concatenate([u, v, exp, exp + 1])
+        mean = self.block_sums(jnp.where(np.isin(np.arange(len(x)), others), 0, x))
+        return jnp.log2(jnp.stack([take(x, u), take(x, v), mean]))
 
-    def imbalance(self, levels: jax.Array, x: jax.Array, most: jax.Array, dual: bool) -> jax.Array:
-        """log₂(u/v) in each boosted block, from s or z before the boosts, as far as it is sure.
+    def imbalance(self, levels: jax.Array, x: jax.Array, most: jax.Array, dual: bool) -> Imbalance:
+        """That of each boosted block, from its s or z before the boosts, as far as it is sure.
 
         No map balances a u or v that tends to zero. So the larger entry of a ratio counts with its
         value, and the smaller with `most`. On the boundary, u or v and the mean give the ratio too.
         """
-        rotated, exp, _ = self._first
-        weight = np.append(np.full(rotated.size + exp.size, 0.5), self.cone.power).astype(x.dtype)
+        is_rotated = np.arange(self.count) < len(self.rotated)
+        weight = np.append(np.full(self.count - len(self.cone.power), 0.5), self.cone.power)
+        per_level, weight = (1 + is_rotated).astype(x.dtype), weight.astype(x.dtype)
+        weights = np.stack([0 * weight + 1, 1 - weight, weight])
         (u, v, mean), (most_u, most_v, most_mean) = (self._logarithms(y, dual) for y in (x, most))
-        done = (-levels if dual else levels) * self.bits.astype(x.dtype)
+        done = (-levels if dual else levels) * per_level
 
-        def surest(start: jax.Array, *ratios: jax.Array) -> jax.Array:
-            stack = jnp.stack(ratios) - start[None]
-            return jnp.where(jnp.isfinite(stack), stack, 0).max(axis=0, initial=0)
+        def sure(sign: int, *differences: jax.Array) -> jax.Array:
+            ratios = jnp.stack(differences) / weights - sign * done[None]
+            ratios = jnp.where(jnp.isfinite(ratios), ratios, 0)
+            return jnp.maximum(jnp.minimum(ratios, sign * ratio[None]), 0)
 
-        above = surest(done, u - most_v, (u - most_mean) / (1 - weight), (mean - most_v) / weight)
-        below = surest(-done, v - most_u, (v - most_mean) / weight, (mean - most_u) / (1 - weight))
-        ratio = jnp.clip(jnp.where(u == v, 0, u - v) - done, -below, above)
-        return -ratio if dual else ratio
+        ratio = jnp.where(u == v, 0, u - v) - done
+        ratios = sure(1, u - most_v, u - most_mean, mean - most_v)
+        ratios -= sure(-1, v - most_u, mean - most_u, v - most_mean)
+        costs = np.where(is_rotated, 1, _APART * weights).astype(x.dtype)
+        signed = jnp.sign(ratios.sum(axis=0)) * abs(ratios).max(axis=0) / per_level
+        return Imbalance(-signed if dual else signed, (costs * abs(ratios)).max(axis=0))

@@ -1,6 +1,7 @@
 """Running the stages of a conic solve on a chunk of members."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +14,24 @@ from jaxsoc._methods.interior.predictor_corrector import Options, follow_path
 from jaxsoc._methods.newton.conic import smooth
 from jaxsoc._methods.newton.polish import Judged, polish
 from jaxsoc._problems.conic import scaling
-from jaxsoc._problems.conic.data import Conic, Pair
+from jaxsoc._problems.conic.data import Conic, Pair, to_user
 from jaxsoc._problems.conic.data_sizes import DataSizes
-from jaxsoc._problems.conic.lopsided import Restart, Watch
-from jaxsoc._problems.conic.scaling import Scaled
+from jaxsoc._problems.conic.lopsided import Restart, Sighting
+from jaxsoc._problems.conic.scaling import Scaled, Sizes
 from jaxsoc._problems.conic.stopping import equation_sizes, relative, yardsticks
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.stages import Stage, Start, Steps, When
 from jaxsoc._tracing.lanes import branch, choose, loop, switch
+from jaxsoc._tracing.loops import select
+
+
+class Watch(NamedTuple):
+    """What lets a member ask to begin again with other boosts. The members come first."""
+
+    ask: Callable[[Sighting], Restart]
+    unasked: Restart
+    allowed: jax.Array  # whether there may be another round
 
 
 class Request(NamedTuple):
@@ -73,6 +83,25 @@ def _target(stage: Any, tol: jax.Array) -> jax.Array:
     smoothing = jnp.maximum(constants.smoothing * target, jnp.minimum(target, constants.rounding))
     target = jnp.where(stage.steps == Steps.INTERIOR, constants.path * target, target)
     return jnp.where(stage.steps == Steps.SMOOTHING, smoothing, target)
+
+
+def _watched(
+    request: Request, problem: Conic, near: Pair, sizes: Sizes, active: jax.Array, now: Progress
+) -> Progress:
+    """Stop the members whose blocks are lopsided. No point of theirs passes, even the last."""
+    assert request.watch is not None
+    passed, variables = now.best.error <= request.tol, sizes.unknowns * problem.factors
+    points = to_user(problem, near), to_user(problem, now.best.point)
+    asked = request.watch.ask(
+        Sighting(points[0], variables[: problem.plan.layout.n].T, points[1].z, passed)
+    )
+    doubted = active & asked.wanted & passed
+    again = active & asked.wanted & request.watch.allowed & (now.tally.iterations < request.limit)
+    return now._replace(
+        best=now.best._replace(error=jnp.where(doubted, 2 * request.tol, now.best.error)),
+        proof=jnp.where(doubted, Status.INACCURATE, now.proof),
+        restart=jax.vmap(select)(again, asked, now.restart),
+    )
 
 
 def _run_stage(
@@ -148,19 +177,11 @@ def _run_stage(
         best, fitted = choose(better, (found, fitted), (progress.best, progress.units))
         unjudged = progress.unjudged & ~active
         proof = jnp.where(hopeless, Status.INACCURATE, progress.proof)
-        restart = progress.restart
-        if request.watch:
-            passed = best.error <= request.tol
-            asked = request.watch.restart(problem, sizes, origin, best.point, passed)
-            lopsided, may = (
-                active & asked.wanted,
-                request.watch.allowed & (count.iterations < request.limit),
-            )
-            restart = choose(lopsided & may, asked, restart)
-            best = best._replace(error=jnp.where(lopsided & passed, 2 * request.tol, best.error))
-            proof = jnp.where(lopsided & passed, Status.INACCURATE, proof)
-        last = progress.last, progress.change
-        return Progress(best, fitted, *last, unjudged, proof, count, restart)
+        kept = progress.last, progress.change
+        now = Progress(best, fitted, *kept, unjudged, proof, count, progress.restart)
+        if request.watch is None:
+            return now
+        return _watched(request, problem, origin, sizes, active, now)
 
     used = sorted({each.steps for each in stages})
     methods = [(by_interior, by_smoothing, by_polish)[steps] for steps in used]
@@ -201,7 +222,7 @@ def run_stages(
         jnp.zeros_like(problem.valid),
         jnp.full_like(count.iterations, Status.STALLED),
         count,
-        request.watch and request.watch.unasked(),
+        request.watch and request.watch.unasked,
     )
     if not stages:
         units = scaling.scaled(

@@ -18,7 +18,8 @@ from jaxsoc._problems.form import Algebra, Form, Point
 from jaxsoc._problems.function.equations import FunctionForm
 from jaxsoc._problems.problem import Problem
 from jaxsoc._problems.status import Status
-from jaxsoc._solver.conic_batch import Order, Root, solve_conic
+from jaxsoc._solver.conic_batch import solve_conic
+from jaxsoc._solver.conic_chunk import Order, Root
 from jaxsoc._solver.default import run_method
 from jaxsoc._solver.derivative import Site, attach, borrow, form_at, mask, point_at
 from jaxsoc._solver.driver import no_progress, verdict

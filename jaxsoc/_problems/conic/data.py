@@ -1,6 +1,5 @@
 """The data of a batch of conic problems, checked, stacked and equilibrated."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -74,9 +73,9 @@ def unstacked(layout: Layout, w: jax.Array) -> tuple[jax.Array, jax.Array]:
     return w[: layout.n].T, gather(w, layout.n + layout.places).T
 
 
-def operator(data: Matrices, guess: Callable[[Kkt], jax.Array] | None = None) -> Operator:
+def operator(data: Matrices, guess: jax.Array | None = None) -> Operator:
     matrix = arranged(data.plan.layout, data.P, data.A)
-    factors, is_bound, finite = equilibrate(matrix, guess and guess(matrix))
+    factors, is_bound, finite = equilibrate(matrix, guess)
     matrix = matrix.scaled(factors)._replace(At=None)
     if data.P is not None and matrix.layout.symmetric:
         curvature = jnp.maximum(matrix.curvature(), 0)

@@ -1,105 +1,91 @@
 """Telling when rounding loses a row of a block, and how to begin again so that it does not."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones.boosts import Boosts
-from jaxsoc._cones.layout import take
-from jaxsoc._linear.kkt.matrix import Kkt
+from jaxsoc._cones.boosts import Boosts, Mixing
 from jaxsoc._linear.sparse import or_dense as mx
-from jaxsoc._problems.conic.boosted import boosted_point, boosted_rows
-from jaxsoc._problems.conic.data import Conic, Pair, stacked, to_user, unstacked
+from jaxsoc._problems.conic.boosted import boosted_point
 from jaxsoc._problems.conic.data_sizes import quotient
-from jaxsoc._problems.conic.equilibration import by_block
-from jaxsoc._problems.conic.scaling import Sizes
 from jaxsoc._problems.form import Point
 from jaxsoc._problems.scales import positive_or
 
-# The imbalance from which a member begins again, as a share of the precision's bits: if its point
-# fails, and if it passes. Less repeats solves that would do, and more lets rounding decide x.
-_IF_FAILED, _IF_PASSED = 0.3, 0.55
+# The share of the precision's bits that a block may lose before its member begins again: if the
+# point fails, and if it passes. Less repeats solves that would do, and more lets rounding decide x.
+_IF_FAILED, _IF_PASSED = 0.25, 0.45
 
 
-def _imbalance(boosts: Boosts, A: mx.Matrix, q: jax.Array, b: jax.Array, levels: jax.Array, point: Point) -> tuple[jax.Array, jax.Array]:
-    """For one member: b − Ax, and the imbalance that the primal or the dual is surer of.
+class Restart(NamedTuple):
+    """How a member is to begin, in the user's units."""
 
-    An unknown that is small may yet be zero. The most that it can be and still count as small is
-    the usual term of those of its equations that have a constant, since these terms cannot fade.
+    wanted: jax.Array
+    levels: jax.Array
+    units: jax.Array  # a guess at those of x
+    shares: jax.Array  # one over the size at which each variable would fill a boosted block, or 0
+
+
+class Sighting(NamedTuple):
+    """What a stage has seen of a member, in the user's units but with the boosts."""
+
+    near: Point  # where the path ended
+    sizes: jax.Array  # of x, fitted to that
+    z: jax.Array  # of the best point
+    passed: jax.Array  # whether that met the tolerance
+
+
+class Constraints(NamedTuple):
+    """One member's data before any boost, with the cost."""
+
+    A: mx.Matrix
+    q: jax.Array
+    b: jax.Array
+
+
+def _most(data: Constraints, point: Point, shares: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """How large each entry of s and of z may be, for all that a small value tells.
+
+    A small unknown may be on its way to zero. So it counts as at least the usual term of those of
+    its equations whose terms cannot fade: the ones with a constant, and those of boosted blocks.
     """
-    (x, z, _), n = boosted_point(boosts, levels, point, undo=True), len(q)
-    magnitudes, entries = mx.entrywise(jnp.abs, A), mx.entrywise(lambda a: abs(jnp.sign(a)), A)
+    n, magnitudes = len(data.q), mx.entrywise(jnp.abs, data.A)
+    entries = mx.entrywise(jnp.sign, magnitudes)
 
     def through(matrix: mx.Matrix, w: jax.Array) -> jax.Array:
         return jnp.concatenate([mx.transpose_times(matrix, w[n:]), mx.times(matrix, w[:n])])
 
-    own, constants = abs(jnp.concatenate([x, z])), abs(jnp.concatenate([q, b]))
+    own, constants = abs(jnp.append(point.free, point.z)), abs(jnp.append(data.q, data.b))
     counts = through(entries, jnp.ones_like(own))
-    keeps_off = (counts == 1) & jnp.concatenate([jnp.zeros(n, bool), b < 0])  # as x ≥ 1e-8 does
+    keeps_off = (counts == 1) & jnp.pad(data.b < 0, (n, 0))  # as x ≥ 1e-8 does
     firm = jnp.where(keeps_off, 0, jnp.sign(constants))
-    shares = through(magnitudes, quotient(firm * (counts + 1), through(magnitudes, own) + constants))
-    most = jnp.maximum(own, positive_or(quotient(through(entries, firm), shares), jnp.inf))
-
-    slacks = b - mx.times(A, x)
-    primal = boosts.imbalance(levels, slacks, abs(b) + mx.times(magnitudes, most[:n]), False)
-    dual = boosts.imbalance(levels, z, most[n:], True)
-    return slacks, jnp.where(abs(dual) > abs(primal), dual, primal)
+    per_term = quotient(firm * (counts + 1), through(magnitudes, own) + constants)
+    inverse = quotient(through(magnitudes, per_term), through(entries, firm))
+    inverse = positive_or(inverse, jnp.pad(shares, (0, len(data.b))))
+    most = jnp.maximum(own, 1 / jnp.maximum(inverse, float(jnp.finfo(own.dtype).max) ** -0.75))
+    return constants[n:] + mx.times(magnitudes, most[:n]), most[n:]
 
 
-class Restart(NamedTuple):
-    """How each member is to begin again, in the user's units. The members come last."""
-
-    wanted: jax.Array
-    levels: jax.Array
-    variables: jax.Array  # the size of each
-    slacks: jax.Array  # b − Ax
-
-    def units_of_x(self, boosts: Boosts, matrix: Kkt) -> jax.Array:
-        """A variable that rounding had lost in a block is no larger than the boosted block."""
-        layout, levels = matrix.layout, self.levels.T
-        s = jax.vmap(lambda *own: boosted_rows(boosts, *own))(levels, self.slacks.T)
-        marks = jnp.zeros_like(s).at[:, boosts.heads].set(jnp.sign(levels))
-        size, marked = (
-            by_block(layout, stacked(layout, 0 * self.variables.T, abs(x))) for x in (s, marks)
-        )
-        shares = matrix.without_P().entrywise(jnp.abs).times(quotient(marked, size))
-        return 1 / jnp.maximum(1 / self.variables, shares[: layout.n])
+def _shares(boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array) -> jax.Array:
+    mixing = boosts.mixing(levels)
+    inverse = quotient(abs(jnp.sign(levels)), boosts.block_sums(abs(boosts.times(mixing, s))))
+    rows = boosts.times(boosts.transpose(Mixing(*map(abs, mixing))), boosts.on_rows(inverse))
+    return mx.transpose_times(mx.entrywise(jnp.abs, A), rows)
 
 
-class Watch(NamedTuple):
-    """What a round of stages needs to ask for another. A, b and the levels have the members first."""
+def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
+    """Once a point has passed, a block without a multiplier has no bearing on it."""
+    point, finfo = boosted_point(boosts, last.levels, seen.near, undo=True), jnp.finfo(data.b.dtype)
+    s, (most_s, most_z) = data.b - mx.times(data.A, point.free), _most(data, point, last.shares)
+    primal = boosts.imbalance(last.levels, s, most_s, dual=False)
+    dual = boosts.imbalance(last.levels, point.z, most_z, dual=True)
+    change = jnp.round(jnp.where(abs(dual.levels) > abs(primal.levels), dual.levels, primal.levels))
+    bears = (boosts.block_sums(abs(seen.z)) > 0) | ~seen.passed
+    lost = jnp.where(bears, jnp.maximum(primal.bits, dual.bits), 0).max() / finfo.nmant
 
-    boosts: Boosts
-    A: mx.Matrix  # before the boosts
-    q: jax.Array
-    b: jax.Array
-    levels: jax.Array
-    allowed: jax.Array  # whether there may be another round
-
-    def unasked(self) -> Restart:
-        ones = jnp.ones_like(self.b, shape=(self.A.shape[-1], len(self.b)))
-        return Restart(jnp.zeros_like(ones[0], bool), self.levels.T, ones, 0 * self.b.T)
-
-    def restart(
-        self, problem: Conic, sizes: Sizes, near: Pair, best: Pair, passed: jax.Array
-    ) -> Restart:
-        """`near` is where the path ended, and `sizes` are fitted to it.
-
-        Once the `best` point has `passed`, a block without a multiplier has no bearing on it.
-        """
-        layout, finfo, boosts = problem.plan.layout, jnp.finfo(self.b.dtype), self.boosts
-        variables = (sizes.unknowns * problem.factors)[: layout.n]
-        shared = self.A.shape[0] == 1
-        A = jax.tree.map(lambda leaf: leaf[0], self.A) if shared else self.A
-        each = jax.vmap(functools.partial(_imbalance, boosts), (None if shared else 0, 0, 0, 0, 0), 1)
-        slacks, bits = each(A, self.q, self.b, self.levels, to_user(problem, near))
-
-        held = take(unstacked(layout, by_block(layout, abs(best.w)))[1].T, boosts.heads) > 0
-        worst = jnp.where(held | ~passed[None], abs(bits), 0).max(axis=0) / finfo.nmant
-        levels = self.levels.T + jnp.round(bits / boosts.bits[:, None].astype(bits.dtype))
-        wanted = worst > jnp.where(passed, _IF_PASSED, _IF_FAILED)
-        wanted &= jnp.isfinite(levels.sum(axis=0) + variables.sum(axis=0))
-        highest = finfo.maxexp // 3  # so that a product of two factors stays in range
-        return Restart(wanted, jnp.clip(levels, -highest, highest), variables, slacks)
+    highest = finfo.maxexp // 3  # so that a product of two factors stays in range
+    levels = jnp.clip(last.levels + change, -highest, highest)
+    shares = _shares(boosts, levels, data.A, s)
+    units = 1 / jnp.maximum(1 / seen.sizes, shares)
+    wanted = lost > jnp.where(seen.passed, _IF_PASSED, _IF_FAILED)
+    return Restart(wanted & jnp.isfinite(levels.sum() + units.sum()), levels, units, shares)

@@ -83,7 +83,7 @@ class ConeProgram(ConicProblem):
     _ranks: ClassVar = {"P": 2, "q": 1, "A": 2, "b": 1, "offset": 0}
 
     _rotated = ()  # type: tuple[int, ...]
-    """The second-order blocks that have the rotated form of `Boosts`, which only stages can take."""
+    """The second-order blocks in the rotated form of `Boosts`, which only the stages take."""
 
     def __post_init__(self) -> None:
         given = self.P
