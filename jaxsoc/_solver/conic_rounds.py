@@ -65,4 +65,5 @@ def solve_in_rounds(order: Order, types: Result, members: int, raw: Raw, call: C
     step = functools.partial(_round, order, raw, call)
     result = loop(lambda last: last.restart.wanted, step, vary_like(first, (raw, call))).result
     undo = jax.vmap(functools.partial(boosted_point, raw.boosts, undo=True))
+    assert result.root.levels is not None
     return result._replace(point=undo(result.root.levels, result.point))

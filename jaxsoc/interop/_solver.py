@@ -1,5 +1,6 @@
 """jaxsoc as a solver for CVXPY."""
 
+import dataclasses
 import time
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.solution import Solution
 from jaxsoc._solver.solve import cold_start, solve
+from jaxsoc._solver.stages import serves
+from jaxsoc.interop._rotation import rotation_of
 
 _STATUSES = {
     Status.SOLVED: settings.OPTIMAL,
@@ -103,10 +106,22 @@ class CvxpySolver(ConicSolver):
             # A model that is not DPP is reduced anew for each solve, and may change its size.
             fits = last is not None and (last.z.size, last.x.size) == problem.A.shape
             init = last if fits else cold_start(problem)  # one compilation serves both
-            solution = solve(problem, self.method, init=init, verbose=bool(verbose), **options)
+            solution = self._solve(problem, init, verbose=bool(verbose), **options)
             solution = jax.device_get(solution)
         cache[self.name()] = solution
         return _Result(solution, time.perf_counter() - start)
+
+    def _solve(self, problem: ConeProgram, init: Solution, **options: Any) -> Solution:
+        A, b = problem.A.to_scipy(), np.asarray(problem.b)
+        rotation = rotation_of(problem.cone, A, np.isfinite(b)) if serves(self.method) else None
+        if rotation is None:
+            return solve(problem, self.method, init=init, **options)
+        turn = rotation.matrix(len(b))
+        rotated = ConeProgram(problem.P, problem.q, turn @ A, turn @ b, problem.cone)
+        x, s, z = rotation.start([jax.numpy.asarray(each) for each in (init.x, init.s, init.z)])
+        init = dataclasses.replace(init, x=x, s=s, z=z)
+        solution = solve(rotated._with(_rotated=rotation.blocks), self.method, init=init, **options)
+        return rotation.undone(problem, solution)
 
     def _duals(self, z: np.ndarray, inverse_data: Any) -> dict[int, Any]:
         """Each constraint's part of z."""

@@ -12,9 +12,9 @@ from jaxsoc._problems.conic.data_sizes import quotient
 from jaxsoc._problems.form import Point
 from jaxsoc._problems.scales import positive_or
 
-# The share of the precision's bits that a block may lose before its member begins again: if the
-# point fails, and if it passes. Less repeats solves that would do, and more lets rounding decide x.
-_IF_FAILED, _IF_PASSED = 0.25, 0.45
+# The bits that a block may lose before its member begins again: if the point fails, and if it
+# passes. Fewer repeat solves that would do. With more, a small x passes for one that is near zero.
+_IF_FAILED, _IF_PASSED = 6, 10
 
 
 class Restart(NamedTuple):
@@ -81,7 +81,7 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     dual = boosts.imbalance(last.levels, point.z, most_z, dual=True)
     change = jnp.round(jnp.where(abs(dual.levels) > abs(primal.levels), dual.levels, primal.levels))
     bears = (boosts.block_sums(abs(seen.z)) > 0) | ~seen.passed
-    lost = jnp.where(bears, jnp.maximum(primal.bits, dual.bits), 0).max() / finfo.nmant
+    lost = jnp.where(bears, jnp.maximum(primal.bits, dual.bits), 0).max()
 
     highest = finfo.maxexp // 3  # so that a product of two factors stays in range
     levels = jnp.clip(last.levels + change, -highest, highest)
