@@ -111,7 +111,7 @@ class CvxpySolver(ConicSolver):
         cache[self.name()] = solution
         return _Result(solution, time.perf_counter() - start)
 
-    def _solve(self, problem: ConeProgram, init: Solution, **options: Any) -> Solution:
+    def _solve(self, problem: ConeProgram, init: Any, **options: Any) -> Solution:
         A, b = problem.A.to_scipy(), np.asarray(problem.b)
         rotation = rotation_of(problem.cone, A, np.isfinite(b)) if serves(self.method) else None
         if rotation is None:

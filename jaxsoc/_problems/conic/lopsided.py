@@ -74,14 +74,14 @@ def _shares(boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array) -> ja
 
 
 def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
-    """Once a point has passed, a block without a multiplier has no bearing on it."""
+    """A block without a multiplier has no bearing on x, but it can jam the path to it."""
     point, finfo = boosted_point(boosts, last.levels, seen.near, undo=True), jnp.finfo(data.b.dtype)
     s, (most_s, most_z) = data.b - mx.times(data.A, point.free), _most(data, point, last.shares)
     primal = boosts.imbalance(last.levels, s, most_s, dual=False)
     dual = boosts.imbalance(last.levels, point.z, most_z, dual=True)
     change = jnp.round(jnp.where(abs(dual.levels) > abs(primal.levels), dual.levels, primal.levels))
-    bears = (boosts.block_sums(abs(seen.z)) > 0) | ~seen.passed
-    lost = jnp.where(bears, jnp.maximum(primal.bits, dual.bits), 0).max()
+    bits, held = jnp.maximum(primal.bits, dual.bits), boosts.block_sums(abs(seen.z)) > 0
+    lost = jnp.where(held | (~seen.passed & (bits > finfo.nmant / 2)), bits, 0).max()
 
     highest = finfo.maxexp // 3  # so that a product of two factors stays in range
     levels = jnp.clip(last.levels + change, -highest, highest)
