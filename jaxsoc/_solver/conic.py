@@ -93,7 +93,7 @@ def _watched(
     passed, variables = now.best.error <= request.tol, sizes.unknowns * problem.factors
     points = to_user(problem, near), to_user(problem, now.best.point)
     asked = request.watch.ask(
-        Sighting(points[0], variables[: problem.plan.layout.n].T, points[1].z, passed)
+        Sighting(points[0], variables[: problem.plan.layout.n].T, points[1].z, passed, request.warm)
     )
     doubted = active & asked.wanted & passed
     again = active & asked.wanted & request.watch.allowed & (now.tally.iterations < request.limit)
@@ -181,7 +181,10 @@ def _run_stage(
         now = Progress(best, fitted, *kept, unjudged, proof, count, progress.restart)
         if request.watch is None:
             return now
-        return _watched(request, problem, origin, sizes, active, now)
+        # A start that has failed once would only ask for its own boosts again.
+        cold = [k for k, each in enumerate(stages) if each.start == Start.COLD]
+        warm = request.warm & (number < min(cold, default=len(stages)))
+        return _watched(request._replace(warm=warm), problem, origin, sizes, active, now)
 
     used = sorted({each.steps for each in stages})
     methods = [(by_interior, by_smoothing, by_polish)[steps] for steps in used]

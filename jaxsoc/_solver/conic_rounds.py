@@ -29,7 +29,7 @@ class _Round(NamedTuple):
 
 
 def _round(order: Order, raw: Raw, call: Call, last: _Round) -> _Round:
-    boosts, vectors, (going, levels, units, _) = raw.boosts, call.vectors, last.restart
+    boosts, vectors, (going, warm, levels, units, _) = raw.boosts, call.vectors, last.restart
     shared = raw.A.shape[0] == 1
     A = jax.tree.map(lambda leaf: leaf[0], raw.A) if shared else raw.A
 
@@ -41,7 +41,10 @@ def _round(order: Order, raw: Raw, call: Call, last: _Round) -> _Round:
     b = jax.vmap(functools.partial(boosted_rows, boosts))(levels, vectors.b)
     start = jax.vmap(functools.partial(boosted_point, boosts))(levels, call.start)
     own = call._replace(
-        vectors=vectors._replace(b=b, valid=vectors.valid & going), start=start, levels=levels
+        vectors=vectors._replace(b=b, valid=vectors.valid & going),
+        start=start,
+        warm=warm,
+        levels=levels,
     )
     watch = Watch(ask, last.restart._replace(wanted=jnp.zeros_like(going)), last.number < _RESTARTS)
     operator = conic_data.operator(raw.matrices(levels), units.T)
@@ -58,7 +61,7 @@ def solve_in_rounds(order: Order, types: Result, members: int, raw: Raw, call: C
     zero = jnp.zeros_like(call.vectors.q)
     first = _Round(
         jnp.int32(0),
-        Restart(jnp.ones(members, bool), call.levels, zero + 1, zero),
+        Restart(jnp.ones(members, bool), call.warm, call.levels, zero + 1, zero),
         no_steps(order, members, zero.dtype),
         jax.tree.map(lambda kind: jnp.zeros((members, *kind.shape), kind.dtype), types),
     )

@@ -21,6 +21,7 @@ class Restart(NamedTuple):
     """How a member is to begin, in the user's units."""
 
     wanted: jax.Array
+    warm: jax.Array  # whether from the user's start
     levels: jax.Array
     units: jax.Array  # a guess at those of x
     shares: jax.Array  # one over the size at which each variable would fill a boosted block, or 0
@@ -33,6 +34,7 @@ class Sighting(NamedTuple):
     sizes: jax.Array  # of x, fitted to that
     z: jax.Array  # of the best point
     passed: jax.Array  # whether that met the tolerance
+    warm: jax.Array  # whether the path began at the user's start
 
 
 class Constraints(NamedTuple):
@@ -88,4 +90,5 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     shares = _shares(boosts, levels, data.A, s)
     units = 1 / jnp.maximum(1 / seen.sizes, shares)
     wanted = lost > jnp.where(seen.passed, _IF_PASSED, _IF_FAILED)
-    return Restart(wanted & jnp.isfinite(levels.sum() + units.sum()), levels, units, shares)
+    wanted &= jnp.isfinite(levels.sum() + units.sum())
+    return Restart(wanted, seen.warm, levels, units, shares)

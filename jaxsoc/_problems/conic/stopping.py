@@ -10,7 +10,8 @@ from jaxsoc._cones.kinds.stack import StackSlopes
 from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._linear.kkt.system import Direction, image, pivot_floor
 from jaxsoc._problems.conic.data import Conic, Pair
-from jaxsoc._problems.conic.data_sizes import DataSizes
+from jaxsoc._problems.conic.data_sizes import DataSizes, geometric_mean
+from jaxsoc._problems.conic.equilibration import by_block
 from jaxsoc._problems.conic.scaling import Scaled, Sizes, by_side, rounded_terms
 from jaxsoc._problems.precision import precision
 
@@ -113,6 +114,20 @@ def equation_sizes(problem: Conic, data: DataSizes, sizes: Sizes) -> jax.Array:
     return jnp.minimum(sizes.terms, most)
 
 
+def _least_auxiliary(problem: Conic, sizes: Sizes, is_auxiliary: np.ndarray) -> jax.Array | float:
+    """A variable of a curved block counts as at least the usual one that was asked for.
+
+    Where its cost is flat, as in an inactive pos(x)³, it is known only to a root of the rounding.
+    """
+    layout = problem.plan.layout
+    if layout.stack.is_polyhedral or not is_auxiliary.any():
+        return 0.0
+    curved = by_block(layout, jnp.ones_like(problem.rhs[:, :1])) - 1 + 0 * problem.rhs
+    enters = problem.matrix.entrywise(jnp.abs).times(curved)[: layout.n] > 0
+    usual = geometric_mean(jnp.where(is_auxiliary, 0, sizes.unknowns[: layout.n]))
+    return jnp.where(enters, usual[None], 0)
+
+
 def yardsticks(
     problem: Conic,
     data: DataSizes,
@@ -129,14 +144,20 @@ def yardsticks(
     curvature = units.matrix.curvature()
     softness = jnp.where(curvature > 0, 1 / jnp.maximum(curvature, float(finfo.tiny) ** 0.5), 0)
     hidden = widened(pivot_floor(tol.dtype) * softness, 0, layout.size)
-    leeway = np.where(np.isin(np.arange(layout.n), auxiliary), _AUXILIARY, 1).astype(tol.dtype)
+    is_auxiliary = np.isin(np.arange(layout.n), auxiliary)[:, None]
+    least = _least_auxiliary(problem, sizes, is_auxiliary)
+
+    def with_leeway(own: jax.Array) -> jax.Array:
+        wider = _AUXILIARY * jnp.maximum(own, least)
+        return (jnp.where(is_auxiliary, wider, own) if auxiliary else own) / of_x
+
     return Yardsticks(
         equation_sizes(problem, data, sizes) * units.weights,
         terms,
         rounded_terms(problem, sizes, w) * units.weights,
         sizes.unknowns / units.units,
-        leeway[:, None] * sizes.unknowns[: layout.n] / of_x,
-        leeway[:, None] * sizes.generous / of_x,
+        with_leeway(sizes.unknowns[: layout.n]),
+        with_leeway(sizes.generous),
         jnp.maximum(hidden / _RESOLVED, 1),
         softness,
         hidden < 1,
