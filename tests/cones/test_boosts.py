@@ -27,7 +27,7 @@ def on_boundary(ratio):
 def test_the_boundary_stays_to_a_few_roundings_at_any_level(dtype, bits):
     s, levels = on_boundary(2.0**bits).astype(dtype), np.array([bits / 2, bits, bits], dtype)
     mixing, eps = BOOSTS.mixing(levels), np.finfo(dtype).eps
-    boosted = np.asarray(BOOSTS.times(mixing, s))
+    boosted = BOOSTS.times(mixing, s)
     assert (boosted[:5] == s[:5]).all()
     assert_allclose(boosted[ROTATED] / 2 ** (bits / 2), [2, 0, 1.2, 1.6], rtol=4 * eps)
     assert_allclose(boosted[EXP], [0, 1, 1], atol=abs(bits) * eps)
@@ -48,5 +48,5 @@ def test_the_transpose_is_that_of_the_matrix():
 def test_a_small_row_counts_only_as_far_as_it_is_known_to_be_small():
     s, levels = on_boundary(2.0**-20), np.array([-1.0, -2.0, 0.0])
     assert_allclose(BOOSTS.imbalance(levels, s, abs(s), dual=False).levels, [-9, -18, -20])
-    unsure = BOOSTS.imbalance(0 * levels, s, np.maximum(abs(s), 1), dual=False)
+    unsure = BOOSTS.imbalance(0 * levels, s, jnp.maximum(abs(s), 1), dual=False)
     assert_allclose(unsure, 0)

@@ -10,59 +10,22 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsoc as js
+from benchmarks.magnitudes import allocation, best_allocation, verdicts
 from jaxsoc.interop import CvxpyLayer, CvxpySolver
 
 N = 6
 SCALES = np.geomspace(1e-6, 1e7, 27)
-PROMISE = {np.float32: 1e-3, np.float64: 1e-6}
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
-
-# The cost of spending x with the weights w, and the best shares of a budget.
-ATOMS = {
-    "log": (lambda w, x: -w @ cp.log(x), lambda w: w),
-    "inv_pos": (lambda w, x: w @ cp.inv_pos(x), jnp.sqrt),
-    "power": (lambda w, x: -w @ cp.power(x, 0.3, approx=False), lambda w: w ** (1 / 0.7)),
-    "entr": (lambda w, x: -w @ x - cp.sum(cp.entr(x)), jnp.exp),
-    "sqrt": (lambda w, x: -w @ cp.sqrt(x), jnp.square),
-    "cube": (lambda w, x: w @ cp.power(x, 3), jax.lax.rsqrt),
-}
-
-
-def allocation(atom):
-    x, w, budget = cp.Variable(N), cp.Parameter(N, nonneg=True), cp.Parameter()
-    return cp.Problem(cp.Minimize(ATOMS[atom][0](w, x)), [cp.sum(x) == budget]), [w, budget], [x]
 
 
 def weights(members, dtype=float):
     return np.random.default_rng(0).uniform(0.5, 2, (members, N)).astype(dtype)
 
 
-def with_gradient(function, *values):
-    """The gradient of a sum over x, with what the function returns."""
-
-    def loss(*values):
-        x, more = function(*values)
-        return (x * np.cos(np.arange(N)).astype(x.dtype)[None]).sum(), (x, more)
-
-    return jax.device_get(jax.jit(jax.grad(loss, has_aux=True))(*values))
-
-
-def assert_matches(layer, exact, dtype, *values, share=1):
-    """This share of the members is SOLVED, the rest are INACCURATE, and no verdict is false."""
-
-    def solved(*values):
-        (x,), solution = layer.solve(*values)
-        return x, solution
-
-    values = [each.astype(dtype) for each in values]
-    slope, (x, solution) = with_gradient(solved, *values)
-    wide = [each.astype(float) for each in values]
-    true_slope, (true_x, _) = with_gradient(lambda *values: (exact(*values), None), *wide)
-    ok = solution.solved
-    assert ok.mean() >= share and (solution.status <= js.Status.INACCURATE).all()
-    assert_allclose(x[ok], true_x[ok], rtol=PROMISE[dtype])
-    size = abs(true_slope).max(axis=1, keepdims=True)
-    assert_allclose((slope / size)[ok], (true_slope / size)[ok], atol=10 * PROMISE[dtype])
+def assert_matches(solve, exact, dtype, *values, share=1):
+    solution, false = verdicts(solve, exact, dtype, *values)
+    assert not false.any()
+    assert solution.solved.mean() >= share
     return solution
 
 
@@ -76,12 +39,9 @@ def assert_matches(layer, exact, dtype, *values, share=1):
     ],
 )
 def test_a_budget_of_any_size_is_shared_alike(atom, dtype):
-    def exact(w, budget):
-        shares = ATOMS[atom][1](w)
-        return budget[:, None] * shares / shares.sum(axis=1, keepdims=True)
-
+    layer, exact = CvxpyLayer(*allocation(atom, N)), functools.partial(best_allocation, atom)
     values, share = (weights(len(SCALES)), N * SCALES), 0.85 if atom == "cube" else 1
-    assert_matches(CvxpyLayer(*allocation(atom)), exact, dtype, *values, share=share)
+    assert_matches(layer.solve, exact, dtype, *values, share=share)
 
 
 @pytest.mark.slow
@@ -92,7 +52,7 @@ def test_a_size_that_only_the_price_tells(gain, exact):
     x, price = cp.Variable(N), cp.Parameter(N)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(price @ x - cp.sum(gain(x)))), [price], [x])
     prices = np.geomspace(1e-7, 1e7, 29) ** (1 if gain is cp.log else 0.5)
-    assert_matches(layer, exact, np.float32, prices[:, None] * weights(len(prices)))
+    assert_matches(layer.solve, exact, np.float32, prices[:, None] * weights(len(prices)))
 
 
 @pytest.mark.slow
@@ -102,13 +62,13 @@ def test_an_inactive_power_is_neither_boosted_nor_held_to_its_own_size(exponent)
     cost = cp.sum_squares(x - point) + 100 * cp.sum(cp.power(cp.pos(x - 3), exponent))
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cost)), [point], [x])
     points = np.geomspace(0.03, 1, 64)[:, None] * weights(64)
-    solution = assert_matches(layer, lambda point: point, np.float32, points, share=0.75)
+    solution = assert_matches(layer.solve, lambda point: point, np.float32, points, share=0.75)
     assert np.median(solution.iterations) < 50
 
 
 def test_the_solution_is_cvxpys_and_a_member_keeps_its_own_verdict():
     """Only the first budget needs a boost. The third is infeasible, and the last is invalid."""
-    problem, (w, budget), _ = model = allocation("inv_pos")
+    problem, (w, budget), _ = model = allocation("inv_pos", N)
     layer, budgets = CvxpyLayer(*model), np.array([1e-3, 5.0, -1.0, np.nan])
     run = jax.jit(lambda init: layer.solve(weights(4), budgets, init=init, history=True)[1])
     first = jax.device_get(run(layer._start(None, (4,), np.dtype(float))))
@@ -129,7 +89,7 @@ def test_the_solution_is_cvxpys_and_a_member_keeps_its_own_verdict():
 
 @pytest.mark.slow
 def test_the_solver_for_cvxpy_boosts_too():
-    problem, (w, budget), (x,) = allocation("inv_pos")
+    problem, (w, budget), (x,) = allocation("inv_pos", N)
     w.value = weights(1)[0]
     for budget.value in (1e-5, 1.1e-5, 1e7):
         problem.solve(solver=CvxpySolver())
@@ -144,13 +104,10 @@ def test_a_dense_program_in_a_batch_too_large_to_keep_its_roots(monkeypatch):
     A, b = np.zeros((1 + 3 * N, 2 * N), np.float32), np.zeros((len(SCALES), 1 + 3 * N), np.float32)
     A[0, :N], A[1::3, N:], A[3::3, :N], b[:, 0], b[:, 2::3] = 1, -np.eye(N), -np.eye(N), SCALES, 1
 
-    class Layer:
-        def solve(self, w):
-            q, cone = jnp.concatenate([0 * w, -w], axis=1), js.Cone(zero=1, exp=N)
-            solution = js.solve_batch(js.ConeProgram(None, q, A, b, cone))
-            return (solution.x[:, :N],), solution
+    def solve(w):
+        q, cone = jnp.concatenate([0 * w, -w], axis=1), js.Cone(zero=1, exp=N)
+        solution = js.solve_batch(js.ConeProgram(None, q, A, b, cone))
+        return (solution.x[:, :N],), solution
 
-    def exact(w):
-        return SCALES[:, None] * w / w.sum(axis=1, keepdims=True)
-
-    assert_matches(Layer(), exact, np.float32, weights(len(SCALES)))
+    exact = functools.partial(best_allocation, "log", budget=SCALES)
+    assert_matches(solve, exact, np.float32, weights(len(SCALES)))
