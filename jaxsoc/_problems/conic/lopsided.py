@@ -15,6 +15,9 @@ from jaxsoc._problems.scales import positive_or
 # The bits that a block may lose before its member begins again: if the point fails, and if it
 # passes. Fewer repeat solves that would do. With more, a small x passes for one that is near zero.
 _IF_FAILED, _IF_PASSED = 6, 10
+# Of the largest block's terms in s'z, and its root of a variable's neighbours. With less, tiny
+# probabilities get boosts that only slow the solve. With more, a lost block goes unseen.
+_NEGLIGIBLE = 1e-3
 
 
 class Restart(NamedTuple):
@@ -45,11 +48,17 @@ class Constraints(NamedTuple):
     b: jax.Array
 
 
-def _most(data: Constraints, point: Point, shares: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """How large each entry of s and of z may be, for all that a small value tells.
+class _Limits(NamedTuple):
+    """How large each entry of s and of z may be, for all that a small value tells."""
 
-    A small unknown may be on its way to zero. So it counts as at least the usual term of those of
-    its equations whose terms cannot fade: the ones with a constant, and those of boosted blocks.
+    s: jax.Array
+    z: jax.Array
+    is_sizable: jax.Array  # whether a row has a variable that is known not to be near zero
+
+
+def _limits(data: Constraints, point: Point, shares: jax.Array) -> _Limits:
+    """A small unknown may be on its way to zero. So it counts as at least the usual term of those
+    of its equations whose terms cannot fade: the ones with a constant, and those of boosted blocks.
     """
     n, magnitudes = len(data.q), mx.entrywise(jnp.abs, data.A)
     entries = mx.entrywise(jnp.sign, magnitudes)
@@ -61,11 +70,20 @@ def _most(data: Constraints, point: Point, shares: jax.Array) -> tuple[jax.Array
     counts = through(entries, jnp.ones_like(own))
     keeps_off = (counts == 1) & jnp.pad(data.b < 0, (n, 0))  # as x ≥ 1e-8 does
     firm = jnp.where(keeps_off, 0, jnp.sign(constants))
-    per_term = quotient(firm * (counts + 1), through(magnitudes, own) + constants)
-    inverse = quotient(through(magnitudes, per_term), through(entries, firm))
+    usual = firm * (through(magnitudes, own) + constants) / (counts + 1)
+    inverse = quotient(through(magnitudes, quotient(firm, usual)), through(entries, firm))
     inverse = positive_or(inverse, jnp.pad(shares, (0, len(data.b))))
     most = jnp.maximum(own, 1 / jnp.maximum(inverse, float(jnp.finfo(own.dtype).max) ** -0.75))
-    return constants[n:] + mx.times(magnitudes, most[:n]), most[n:]
+    share = quotient(own * through(magnitudes, firm), through(entries, usual))[:n]
+    is_sizable = mx.times(entries, (share > _NEGLIGIBLE**0.5).astype(share.dtype)) > 0
+    return _Limits(constants[n:] + mx.times(magnitudes, most[:n]), most[n:], is_sizable)
+
+
+def _counts(boosts: Boosts, point: Point, limits: _Limits) -> jax.Array:
+    """False for a block that is slight beside the others, as that of a tiny probability is."""
+    terms = boosts.block_sums(abs(point.s * point.z))
+    sizable = boosts.block_sums(limits.is_sizable.astype(terms.dtype))
+    return (terms >= _NEGLIGIBLE * terms.max()) | (sizable > 0)
 
 
 def _shares(boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array) -> jax.Array:
@@ -78,15 +96,18 @@ def _shares(boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array) -> ja
 def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
     """A block without a multiplier has no bearing on x, but it can jam the path to it."""
     point, finfo = boosted_point(boosts, last.levels, seen.near, undo=True), jnp.finfo(data.b.dtype)
-    s, (most_s, most_z) = data.b - mx.times(data.A, point.free), _most(data, point, last.shares)
-    primal = boosts.imbalance(last.levels, s, most_s, dual=False)
-    dual = boosts.imbalance(last.levels, point.z, most_z, dual=True)
+    s, limits = data.b - mx.times(data.A, point.free), _limits(data, point, last.shares)
+    primal = boosts.imbalance(last.levels, s, limits.s, dual=False)
+    dual = boosts.imbalance(last.levels, point.z, limits.z, dual=True)
     change = jnp.round(jnp.where(abs(dual.levels) > abs(primal.levels), dual.levels, primal.levels))
     bits, held = jnp.maximum(primal.bits, dual.bits), boosts.block_sums(abs(seen.z)) > 0
-    lost = jnp.where(held | (~seen.passed & (bits > finfo.nmant / 2)), bits, 0).max()
+    counts = _counts(boosts, point, limits)
+    lost = jnp.where(counts & (held | (~seen.passed & (bits > finfo.nmant / 2))), bits, 0).max()
 
-    highest = finfo.maxexp // 3  # so that a product of two factors stays in range
-    levels = jnp.clip(last.levels + change, -highest, highest)
+    levels = last.levels + change
+    # A slight block goes no further than the others, and a product of two factors stays in range.
+    highest = jnp.minimum(jnp.where(counts, abs(levels), 0).max(), finfo.maxexp // 3)
+    levels = jnp.clip(levels, -highest, highest)
     shares = _shares(boosts, levels, data.A, s)
     units = 1 / jnp.maximum(1 / seen.sizes, shares)
     wanted = lost > jnp.where(seen.passed, _IF_PASSED, _IF_FAILED)
