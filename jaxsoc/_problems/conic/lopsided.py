@@ -11,6 +11,7 @@ from jaxsoc._problems.conic.boosted import boosted_point
 from jaxsoc._problems.conic.data_sizes import quotient
 from jaxsoc._problems.form import Point
 from jaxsoc._problems.scales import positive_or
+from jaxsoc._tracing.loops import select
 
 # The bits that a block may lose before its member begins again: if the point fails, and if it
 # passes. Fewer repeat solves that would do. With more, a small x passes for one that is near zero.
@@ -112,4 +113,7 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     units = 1 / jnp.maximum(1 / seen.sizes, shares)
     wanted = lost > jnp.where(seen.passed, _IF_PASSED, _IF_FAILED)
     wanted &= jnp.isfinite(levels.sum() + units.sum())
-    return Restart(wanted, seen.warm, levels, units, shares)
+    # A start that fails even under its own boosts says nothing about this problem.
+    is_stale = seen.warm & ~seen.passed & last.levels.any()
+    afresh = Restart(wanted, ~seen.warm, 0 * last.levels, jnp.ones_like(units), 0 * last.shares)
+    return select(is_stale, afresh, Restart(wanted, seen.warm, levels, units, shares))
