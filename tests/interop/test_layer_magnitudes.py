@@ -111,3 +111,17 @@ def test_a_dense_program_in_a_batch_too_large_to_keep_its_roots(monkeypatch):
 
     exact = functools.partial(best_allocation, "log", budget=SCALES)
     assert_matches(solve, exact, np.float32, weights(len(SCALES)))
+
+
+@pytest.mark.slow
+def test_tiny_probabilities_ask_for_no_second_round():
+    x, p = cp.Variable(N), cp.Parameter(N, nonneg=True)
+    problem = cp.Problem(cp.Maximize(p @ cp.log(x)), [cp.sum(x) == 1])
+    shares = weights(16)
+    shares[:, 0] = np.geomspace(1e-6, 1e-5, 16)
+    shares /= shares.sum(axis=1, keepdims=True)
+    (found,), solution = CvxpyLayer(problem, [p], [x]).solve(shares, history=True)
+    assert solution.solved.all()
+    assert_allclose(found, shares, rtol=1e-6, atol=1e-8)
+    mu = np.nan_to_num(solution.history.mu)
+    assert not ((mu[:, :-1] == 0) & (mu[:, 1:] > 1e-2)).any()  # a cold start after a polish
