@@ -46,6 +46,12 @@ def matrix_groups(cone: Cone) -> tuple[Group, ...]:
     return _by_size(sizes, second_order_end(cone), cone.nonneg + len(cone.soc))
 
 
+def second_order_heads(cone: Cone) -> np.ndarray:
+    """The first row of each second-order block."""
+    sizes = np.array(cone.soc, int)
+    return cone.zero + cone.nonneg + np.cumsum(sizes) - sizes
+
+
 def second_order_end(cone: Cone) -> int:
     """The number of rows before the semidefinite, exponential and power blocks."""
     return cone.zero + cone.nonneg + sum(cone.soc)

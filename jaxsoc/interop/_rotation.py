@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxsoc._cones.cone import Cone
+from jaxsoc._cones.layout import second_order_heads
 from jaxsoc._linear.sparse.matrix import Pattern
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc._solver.solution import Solution
@@ -55,9 +56,8 @@ def rotation_of(cone: Cone, rows: sparse.csr_array, allowed: np.ndarray) -> Rota
 
     `allowed` marks the first rows of the blocks that may be rotated.
     """
-    sizes = np.array(cone.soc, int)
-    heads = cone.zero + cone.nonneg + np.cumsum(sizes) - sizes
-    blocks = np.flatnonzero((sizes > 2) & allowed[heads])
+    heads = second_order_heads(cone)
+    blocks = np.flatnonzero((np.array(cone.soc) > 2) & allowed[heads])
     first, second = abs(rows[heads[blocks]]), abs(rows[heads[blocks] + 1])
     cancelled = first.sign().sum(axis=1) - (first - second).multiply(first).astype(bool).sum(axis=1)
     blocks = blocks[cancelled > 0]

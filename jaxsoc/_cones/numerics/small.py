@@ -91,6 +91,10 @@ def power_of_two(x: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(bits & -(1 << info.nmant), x.dtype)
 
 
+def nearest_power_of_two(x: jax.Array) -> jax.Array:
+    return jax.lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, 0)
+
+
 def settled(x: jax.Array) -> jax.Array:
     """x, computed once.
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsoc._cones.numerics.small import nearest_power_of_two
 from jaxsoc._linear.kkt.layout import Layout
 from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._tracing.lanes import loop
@@ -12,11 +13,6 @@ from jaxsoc._tracing.loops import vary_like
 
 _MOST_SWEEPS = 40
 _EVEN = 1.7  # the sweeps end when no mean is further than this factor from 1
-
-
-def power_of_two(x: jax.Array) -> jax.Array:
-    """The nearest one. Scaling by it is exact, so a scaled residual is the user's own."""
-    return lax.reduce_precision(x, jnp.finfo(x.dtype).nexp, 0)
 
 
 def by_block(layout: Layout, x: jax.Array) -> jax.Array:
@@ -69,4 +65,6 @@ def equilibrate(matrix: Kkt, guess: jax.Array | None) -> tuple[jax.Array, jax.Ar
     factors, _, _, check = loop(lambda state: state[1], sweep, start)
     factors *= jnp.where(is_row, lax.rsqrt(jnp.maximum(counts / width, 1)), 1)
     finite = jnp.isfinite(check + sizes.times_P(1e-6 * ones[:n]).sum(axis=0))
-    return jnp.where(finite[None], power_of_two(factors), 1), (in_rows == 1) & is_row, finite
+    # Scaling by powers of two is exact, so a scaled residual is the user's own.
+    factors = jnp.where(finite[None], nearest_power_of_two(factors), 1)
+    return factors, (in_rows == 1) & is_row, finite

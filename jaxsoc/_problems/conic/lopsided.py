@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones.boosts import Boosts, Mixing
+from jaxsoc._cones.boosts import Boosts, Bounded, Mixing
 from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._problems.conic.boosted import boosted_point
 from jaxsoc._problems.conic.data_sizes import quotient
@@ -89,7 +89,8 @@ def _counts(boosts: Boosts, point: Point, limits: _Limits) -> jax.Array:
 
 def _shares(boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array) -> jax.Array:
     mixing = boosts.mixing(levels)
-    inverse = quotient(abs(jnp.sign(levels)), boosts.block_sums(abs(boosts.times(mixing, s))))
+    sizes = boosts.block_sums(abs(boosts.times(mixing, s)))
+    inverse = quotient(jnp.sign(boosts.highest(levels)), sizes)
     rows = boosts.times(boosts.transpose(Mixing(*map(abs, mixing))), boosts.on_rows(inverse))
     return mx.transpose_times(mx.entrywise(jnp.abs, A), rows)
 
@@ -98,16 +99,14 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     """A block without a multiplier has no bearing on x, but it can jam the path to it."""
     point, finfo = boosted_point(boosts, last.levels, seen.near, undo=True), jnp.finfo(data.b.dtype)
     s, limits = data.b - mx.times(data.A, point.free), _limits(data, point, last.shares)
-    primal = boosts.imbalance(last.levels, s, limits.s, dual=False)
-    dual = boosts.imbalance(last.levels, point.z, limits.z, dual=True)
-    change = jnp.round(jnp.where(abs(dual.levels) > abs(primal.levels), dual.levels, primal.levels))
-    bits, held = jnp.maximum(primal.bits, dual.bits), boosts.block_sums(abs(seen.z)) > 0
-    counts = _counts(boosts, point, limits)
+    sides, gaps = (Bounded(s, limits.s), Bounded(point.z, limits.z)), point.s * point.z
+    change, bits = boosts.imbalance(last.levels, *sides, boosts.block_sums(gaps))
+    counts, held = _counts(boosts, point, limits), boosts.block_sums(abs(seen.z)) > 0
     lost = jnp.where(counts & (held | (~seen.passed & (bits > finfo.nmant / 2))), bits, 0).max()
 
-    levels = last.levels + change
+    levels = last.levels + jnp.round(change)
     # A slight block goes no further than the others, and a product of two factors stays in range.
-    highest = jnp.minimum(jnp.where(counts, abs(levels), 0).max(), finfo.maxexp // 3)
+    highest = jnp.minimum(jnp.where(counts, boosts.highest(levels), 0).max(), finfo.maxexp // 3)
     levels = jnp.clip(levels, -highest, highest)
     shares = _shares(boosts, levels, data.A, s)
     units = 1 / jnp.maximum(1 / seen.sizes, shares)

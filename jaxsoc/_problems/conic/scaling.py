@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsoc._cones.numerics.small import nearest_power_of_two
 from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._problems.conic.data import Conic, Pair
 from jaxsoc._problems.conic.data_sizes import LEAST_SHARE, DataSizes, geometric_mean, quotient
-from jaxsoc._problems.conic.equilibration import by_block, power_of_two
+from jaxsoc._problems.conic.equilibration import by_block
 from jaxsoc._problems.scales import ALIKE, LOOSE, positive_or
 
 _GENEROUS = 10.0  # more forgives the rounding of larger neighbours; less reports it
@@ -128,8 +129,8 @@ def rounded_terms(problem: Conic, sizes: Sizes, w: jax.Array) -> jax.Array:
 
 def scaled(problem: Conic, sizes: Sizes) -> Scaled:
     """Units in which each unknown is as large as the terms of its own equation."""
-    factors = power_of_two(sizes.factors)
-    level = power_of_two(geometric_mean(jnp.sqrt(sizes.unknowns) * jnp.sqrt(sizes.terms)))
+    factors = nearest_power_of_two(sizes.factors)
+    level = nearest_power_of_two(geometric_mean(jnp.sqrt(sizes.unknowns) * jnp.sqrt(sizes.terms)))
     matrix = problem.matrix.scaled(jnp.where(problem.closed, factors, 0))
     weights = factors / level[None]
     return Scaled(matrix, problem.rhs * weights, factors * level[None], weights, level**2)
