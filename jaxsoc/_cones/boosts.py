@@ -165,14 +165,35 @@ class Boosts:
         single, of_matrices = jnp.split(abs(levels), [self._ratios])
         return jnp.append(single, congruence.largest(self.cone, of_matrices))
 
-    def _logarithms(self, x: jax.Array, dual: bool) -> jax.Array:
-        """log₂ of |u|, |v| and the mean that they bound, which is 0 in an exponential block."""
-        (rotated, exp, power), x = self._first, abs(x)
+    @property
+    def _weights(self) -> np.ndarray:
+        """Of u, in the mean that it bounds together with v."""
+        return np.append(np.full(self._ratios - len(self.cone.power), 0.5), self.cone.power)
+
+    def _parts(self, x: jax.Array, dual: bool) -> jax.Array:
+        """u, v and the size of the mean that they bound, which is 0 in an exponential block."""
+        rotated, exp, power = self._first
         u = np.concatenate([rotated, exp + 2, power])
         v = np.concatenate([rotated + 1, exp + (not dual), power + 1])
         others = np.concatenate([u, v, exp, exp + 1])
-        mean = self.block_sums(jnp.where(np.isin(np.arange(len(x)), others), 0, x))
-        return jnp.log2(jnp.stack([take(x, u), take(x, v), mean[: self._ratios]]))
+        mean = self.block_sums(jnp.where(np.isin(np.arange(len(x)), others), 0, abs(x)))
+        return jnp.stack([take(x, u), take(x, v), mean[: self._ratios]])
+
+    def is_inside(self, s: jax.Array) -> jax.Array:
+        """Whether each block is surely inside its cone, by a test that needs no boost."""
+        parts, (rotated, exp, _) = self._parts(s, False), self._first
+        (u, v, mean), weight = jnp.log(parts), self._weights.astype(s.dtype)
+        doubled = math.log(2) * (np.arange(self._ratios) < rotated.size).astype(s.dtype)
+        inside = mean < weight * u + (1 - weight) * v + doubled
+        of_exp = slice(rotated.size, rotated.size + exp.size)
+        inside = inside.at[of_exp].set(take(s, exp) < (parts[1] * (u - v))[of_exp])
+        return jnp.append(inside, congruence.is_inside(self.cone, s))
+
+    def tightened(self, s: Bounded) -> jax.Array:
+        """`most`, with what an exponential block adds: u tends to zero only if x/v runs off."""
+        exp = self._first.exp
+        x, v, u = jnp.minimum(take(s.value, exp), 0), take(s.most, exp + 1), take(s.value, exp + 2)
+        return s.most.at[exp + 2].min(jnp.fmax(abs(u), v * jnp.exp(x / v)))
 
     def _of_ratios(self, levels: jax.Array, x: Bounded, dual: bool) -> Imbalance:
         """The imbalance of each block with one level, from s or z alone.
@@ -181,10 +202,9 @@ class Boosts:
         value, and the smaller with `most`. On the boundary, u or v and the mean give the ratio too.
         """
         is_rotated = np.arange(self._ratios) < len(self.rotated)
-        weight = np.append(np.full(self._ratios - len(self.cone.power), 0.5), self.cone.power)
-        per_level, weight = (1 + is_rotated).astype(levels.dtype), weight.astype(levels.dtype)
+        per_level, weight = (1 + is_rotated).astype(levels.dtype), self._weights.astype(levels.dtype)
         weights = np.stack([0 * weight + 1, 1 - weight, weight])
-        (u, v, mean), (most_u, most_v, most_mean) = (self._logarithms(y, dual) for y in x)
+        (u, v, mean), (most_u, most_v, most_mean) = (jnp.log2(abs(self._parts(y, dual))) for y in x)
         done = (-levels if dual else levels) * per_level
 
         def sure(sign: int, *differences: jax.Array) -> jax.Array:

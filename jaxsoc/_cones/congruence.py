@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxsoc._cones import triangle
 from jaxsoc._cones.cone import Cone
-from jaxsoc._cones.layout import second_order_end, take
+from jaxsoc._cones.layout import matrix_groups, second_order_end, take
+from jaxsoc._cones.numerics import decompositions
+from jaxsoc._cones.numerics.small import diagonal
 
-# How many times the gap a product must be. With less, the maps chase an entry that tends to zero.
+# How many times the gap or the rounding a value must be. With less, the maps chase an entry that tends to zero.
 # With more, a solve that stopped early gives no lead.
 _LASTING = 100.0
 
@@ -51,6 +53,17 @@ def largest(cone: Cone, x: jax.Array) -> jax.Array:
     return jax.ops.segment_max(x, matrices(cone).owners, len(cone.psd), indices_are_sorted=True)
 
 
+def is_inside(cone: Cone, s: jax.Array) -> jax.Array:
+    """Whether each block is positive definite. Cholesky's test is alike in all units."""
+    inside, first = jnp.zeros(len(cone.psd), bool), cone.nonneg + len(cone.soc)
+    for group in matrix_groups(cone):
+        matrix = triangle.mat(take(s, group.rows.T))
+        pivots = diagonal(decompositions.cholesky(matrix)) ** 2
+        clear = pivots > _LASTING * jnp.finfo(s.dtype).eps * abs(diagonal(matrix))
+        inside = inside.at[group.blocks - first].set((clear & (diagonal(matrix) > 0)).all(axis=0))
+    return inside
+
+
 def imbalance(
     cone: Cone, levels: jax.Array, values: jax.Array, most: jax.Array, gaps: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -67,7 +80,9 @@ def imbalance(
         (jnp.log2(abs(take(x, where.diagonal))) + done).T for x in (values, most)
     )
     top_s, top_z, top = largest(cone, jnp.stack([s, z, s + z], axis=1)).T
-    top = take(jnp.where(top > jnp.log2(_LASTING * abs(gaps)), top, top_s + top_z), where.owners)
+    noise = top_s + top_z + 2 * np.log2(_LASTING * jnp.finfo(levels.dtype).eps)
+    lasts = top > jnp.maximum(jnp.log2(_LASTING * abs(gaps)), noise)
+    top = take(jnp.where(lasts, top, top_s + top_z), where.owners)
     # Each level's range. If it is empty, s and z share the loss.
     low, high = jnp.maximum(s, top - most_z), jnp.minimum(most_s, top - z)
     low, high = jnp.minimum(low, (low + high) / 2), jnp.maximum(high, (low + high) / 2)

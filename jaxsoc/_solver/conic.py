@@ -90,10 +90,12 @@ def _watched(
 ) -> Progress:
     """Stop the members whose blocks are lopsided. No point of theirs passes, even the last."""
     assert request.watch is not None
-    passed, variables = now.best.error <= request.tol, sizes.unknowns * problem.factors
-    points = to_user(problem, near), to_user(problem, now.best.point)
+    passed, n = now.best.error <= request.tol, problem.plan.layout.n
+    units = problem.factors[:n]
+    curvature = jnp.broadcast_to(abs(problem.matrix.curvature()) / units / units, (n, len(active)))
+    seen = to_user(problem, near), (sizes.unknowns[:n] * units).T, curvature.T
     asked = request.watch.ask(
-        Sighting(points[0], variables[: problem.plan.layout.n].T, points[1].z, passed, request.warm)
+        Sighting(*seen, to_user(problem, now.best.point), passed, request.warm)
     )
     doubted = active & asked.wanted & passed
     again = active & asked.wanted & request.watch.allowed & (now.tally.iterations < request.limit)

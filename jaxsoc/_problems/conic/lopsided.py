@@ -36,7 +36,8 @@ class Sighting(NamedTuple):
 
     near: Point  # where the path ended
     sizes: jax.Array  # of x, fitted to that
-    z: jax.Array  # of the best point
+    curvature: jax.Array  # the diagonal of P
+    best: Point
     passed: jax.Array  # whether that met the tolerance
     warm: jax.Array  # whether the path began at the user's start
 
@@ -57,34 +58,29 @@ class _Limits(NamedTuple):
     is_sizable: jax.Array  # whether a row has a variable that is known not to be near zero
 
 
-def _limits(data: Constraints, point: Point, shares: jax.Array) -> _Limits:
+def _limits(data: Constraints, curvature: jax.Array, point: Point, shares: jax.Array) -> _Limits:
     """A small unknown may be on its way to zero. So it counts as at least the usual term of those
     of its equations whose terms cannot fade: the ones with a constant, and those of boosted blocks.
     """
-    n, magnitudes = len(data.q), mx.entrywise(jnp.abs, data.A)
-    entries = mx.entrywise(jnp.sign, magnitudes)
+    n, A = len(data.q), mx.entrywise(jnp.abs, data.A)
+    magnitudes, entries = (A, curvature), (mx.entrywise(jnp.sign, A), jnp.sign(curvature))
 
-    def through(matrix: mx.Matrix, w: jax.Array) -> jax.Array:
-        return jnp.concatenate([mx.transpose_times(matrix, w[n:]), mx.times(matrix, w[:n])])
+    def through(matrices: tuple[mx.Matrix, jax.Array], w: jax.Array) -> jax.Array:
+        (A, diagonal), x = matrices, w[:n]
+        return jnp.concatenate([diagonal * x + mx.transpose_times(A, w[n:]), mx.times(A, x)])
 
     own, constants = abs(jnp.append(point.free, point.z)), abs(jnp.append(data.q, data.b))
     counts = through(entries, jnp.ones_like(own))
-    keeps_off = (counts == 1) & jnp.pad(data.b < 0, (n, 0))  # as x ≥ 1e-8 does
+    # A bound such as x ≥ 1e-8 tells nothing until it is active.
+    keeps_off = (counts == 1) & jnp.pad(abs(point.s) > -data.b, (n, 0)) & jnp.pad(data.b < 0, (n, 0))
     firm = jnp.where(keeps_off, 0, jnp.sign(constants))
     usual = firm * (through(magnitudes, own) + constants) / (counts + 1)
     inverse = quotient(through(magnitudes, quotient(firm, usual)), through(entries, firm))
     inverse = positive_or(inverse, jnp.pad(shares, (0, len(data.b))))
     most = jnp.maximum(own, 1 / jnp.maximum(inverse, float(jnp.finfo(own.dtype).max) ** -0.75))
     share = quotient(own * through(magnitudes, firm), through(entries, usual))[:n]
-    is_sizable = mx.times(entries, (share > _NEGLIGIBLE**0.5).astype(share.dtype)) > 0
-    return _Limits(constants[n:] + mx.times(magnitudes, most[:n]), most[n:], is_sizable)
-
-
-def _counts(boosts: Boosts, point: Point, limits: _Limits) -> jax.Array:
-    """False for a block that is slight beside the others, as that of a tiny probability is."""
-    terms = boosts.block_sums(abs(point.s * point.z))
-    sizable = boosts.block_sums(limits.is_sizable.astype(terms.dtype))
-    return (terms >= _NEGLIGIBLE * terms.max()) | (sizable > 0)
+    is_sizable = mx.times(entries[0], (share > _NEGLIGIBLE**0.5).astype(share.dtype)) > 0
+    return _Limits(constants[n:] + mx.times(A, most[:n]), most[n:], is_sizable)
 
 
 def _shares(boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array) -> jax.Array:
@@ -96,12 +92,20 @@ def _shares(boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array) -> ja
 
 
 def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
-    """A block without a multiplier has no bearing on x, but it can jam the path to it."""
+    """A block inside its cone has no bearing on x, but it can jam the path to it.
+
+    No multiplier is not enough to tell, since rounding may hide that the small row is violated.
+    """
     point, finfo = boosted_point(boosts, last.levels, seen.near, undo=True), jnp.finfo(data.b.dtype)
-    s, limits = data.b - mx.times(data.A, point.free), _limits(data, point, last.shares)
-    sides, gaps = (Bounded(s, limits.s), Bounded(point.z, limits.z)), point.s * point.z
-    change, bits = boosts.imbalance(last.levels, *sides, boosts.block_sums(gaps))
-    counts, held = _counts(boosts, point, limits), boosts.block_sums(abs(seen.z)) > 0
+    s, best_s = (data.b - mx.times(data.A, each.free) for each in (point, seen.best))
+    limits = _limits(data, seen.curvature, point, last.shares)
+    # A block may be slight beside the others, as that of a tiny probability is.
+    terms, gaps = (boosts.block_sums(x) for x in (abs(point.s * point.z), point.s * point.z))
+    weighty = terms >= _NEGLIGIBLE * terms.max()
+    counts = weighty | (boosts.block_sums(limits.is_sizable.astype(terms.dtype)) > 0)
+    most = jnp.where(boosts.on_rows(weighty), boosts.tightened(Bounded(s, limits.s)), limits.s)
+    change, bits = boosts.imbalance(last.levels, Bounded(s, most), Bounded(point.z, limits.z), gaps)
+    held = (boosts.block_sums(abs(seen.best.z)) > 0) | ~boosts.is_inside(best_s)
     lost = jnp.where(counts & (held | (~seen.passed & (bits > finfo.nmant / 2))), bits, 0).max()
 
     levels = last.levels + jnp.round(change)
