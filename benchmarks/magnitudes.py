@@ -54,13 +54,17 @@ def _with_gradient(function, *values):
     return jax.device_get(jax.jit(jax.grad(loss, has_aux=True))(*values))
 
 
-def verdicts(solve, exact, dtype, *values) -> Verdicts:
-    """Hold each entry of x, and the gradient in the first value, to those of a closed form."""
-    values = [each.astype(dtype) for each in values]
+def verdicts(solve, exact, dtype, *values, each: bool = True) -> Verdicts:
+    """Hold x, and the gradient in the first value, to those of a closed form.
+
+    With `each`, every entry of x is held to its own size, and otherwise to that of the largest.
+    """
+    values = [value.astype(dtype) for value in values]
     slope, (x, solution) = _with_gradient(solve, *values)
-    wide = [each.astype(float) for each in values]
+    wide = [value.astype(float) for value in values]
     true_slope, (true_x, _) = _with_gradient(lambda *values: ((exact(*values),), None), *wide)
-    right = (abs(x - true_x) <= PROMISE[dtype] * abs(true_x)).all(axis=1)
+    sizes = abs(true_x) if each else abs(true_x).max(axis=1, keepdims=True)
+    right = (abs(x - true_x) <= PROMISE[dtype] * sizes).all(axis=1)
     allowed = DERIVATIVE_PROMISE[dtype] * abs(true_slope).max(axis=1)
     right &= abs(slope - true_slope).max(axis=1) <= allowed
     proofs = js.Status.PRIMAL_INFEASIBLE, js.Status.DUAL_INFEASIBLE

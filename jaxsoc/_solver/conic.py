@@ -93,9 +93,10 @@ def _watched(
     passed, n = now.best.error <= request.tol, problem.plan.layout.n
     units = problem.factors[:n]
     curvature = jnp.broadcast_to(abs(problem.matrix.curvature()) / units / units, (n, len(active)))
+    near = choose(passed, now.best.point, near)
     seen = to_user(problem, near), (sizes.unknowns[:n] * units).T, curvature.T
     asked = request.watch.ask(
-        Sighting(*seen, to_user(problem, now.best.point), passed, request.warm)
+        Sighting(*seen, to_user(problem, now.best.point).z, passed, request.warm)
     )
     doubted = active & asked.wanted & passed
     again = active & asked.wanted & request.watch.allowed & (now.tally.iterations < request.limit)

@@ -34,10 +34,10 @@ class Restart(NamedTuple):
 class Sighting(NamedTuple):
     """What a stage has seen of a member, in the user's units but with the boosts."""
 
-    near: Point  # where the path ended
-    sizes: jax.Array  # of x, fitted to that
+    near: Point  # the best point if it passed, or else where the path ended
+    sizes: jax.Array  # of x, by which it was judged
     curvature: jax.Array  # the diagonal of P
-    best: Point
+    z: jax.Array  # of the best point
     passed: jax.Array  # whether that met the tolerance
     warm: jax.Array  # whether the path began at the user's start
 
@@ -97,15 +97,14 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     No multiplier is not enough to tell, since rounding may hide that the small row is violated.
     """
     point, finfo = boosted_point(boosts, last.levels, seen.near, undo=True), jnp.finfo(data.b.dtype)
-    s, best_s = (data.b - mx.times(data.A, each.free) for each in (point, seen.best))
-    limits = _limits(data, seen.curvature, point, last.shares)
+    s, limits = data.b - mx.times(data.A, point.free), _limits(data, seen.curvature, point, last.shares)
     # A block may be slight beside the others, as that of a tiny probability is.
     terms, gaps = (boosts.block_sums(x) for x in (abs(point.s * point.z), point.s * point.z))
     weighty = terms >= _NEGLIGIBLE * terms.max()
     counts = weighty | (boosts.block_sums(limits.is_sizable.astype(terms.dtype)) > 0)
     most = jnp.where(boosts.on_rows(weighty), boosts.tightened(Bounded(s, limits.s)), limits.s)
     change, bits = boosts.imbalance(last.levels, Bounded(s, most), Bounded(point.z, limits.z), gaps)
-    held = (boosts.block_sums(abs(seen.best.z)) > 0) | ~boosts.is_inside(best_s)
+    held = (boosts.block_sums(abs(seen.z)) > 0) | ~boosts.is_inside(s)
     lost = jnp.where(counts & (held | (~seen.passed & (bits > finfo.nmant / 2))), bits, 0).max()
 
     levels = last.levels + jnp.round(change)
