@@ -117,7 +117,9 @@ def matrix_verdicts(name: str, dtype, C: np.ndarray, units: np.ndarray, **option
         return (C + C.swapaxes(1, 2)) / 2
 
     def solve(C, units):
-        (found,), solution = layer.solve(*jax.vmap(model.parameters)(symmetric(C), units), **options)
+        (found,), solution = layer.solve(
+            *jax.vmap(model.parameters)(symmetric(C), units), **options
+        )
         return ((found / units).reshape(C.shape),), solution
 
     def exact(C, units):

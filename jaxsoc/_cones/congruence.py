@@ -16,8 +16,8 @@ from jaxsoc._cones.layout import matrix_groups, second_order_end, take
 from jaxsoc._cones.numerics import decompositions
 from jaxsoc._cones.numerics.small import diagonal
 
-# How many times the gap or the rounding a value must be. With less, the maps chase an entry that tends to zero.
-# With more, a solve that stopped early gives no lead.
+# How many times the gap or the rounding a value must be. With less, the maps chase an entry that
+# tends to zero. With more, a solve that stopped early gives no lead.
 _LASTING = 100.0
 
 

@@ -151,6 +151,7 @@ def _find_conic(settings: Settings, form: ConicForm, inputs: Inputs) -> Found:
         form.symmetric,
         bool(inputs.init),
         settings.rescue,
+        form.boosts.count > 0,
     )
     call = *_start(form, inputs)[:2], inputs.tol, inputs.kappa
     order = Order(stages, settings.max_iterations, settings.history, settings.auxiliary)

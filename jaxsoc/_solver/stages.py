@@ -85,7 +85,7 @@ def serves(method: Method | None) -> bool:
 
 
 def stages_for(
-    method: Method | None, sparse: bool, monotone: bool, warm: bool, rescue: bool
+    method: Method | None, sparse: bool, monotone: bool, warm: bool, rescue: bool, boosted: bool
 ) -> tuple[Stage, ...]:
     """Smoothing Newton needs the fewest solves on dense data, and the interior point on sparse."""
     if isinstance(method, SmoothingNewton):
@@ -94,6 +94,8 @@ def stages_for(
         return newton, _POLISH, _REFIT, deeper, _POLISH._replace(final=True)
     if isinstance(method, InteriorPoint):
         judge = Stage(POLISH, LAST, 0, final=True)
-        return tuple(s if method.polish or s.steps != POLISH else judge for s in _RESCUE)
+        # A proof needs balanced blocks, so a path that proves nothing first shows their sizes.
+        stages = _INTERIOR[:2] * boosted + _RESCUE
+        return tuple(s if method.polish or s.steps != POLISH else judge for s in stages)
     first = (_WARM_NEWTON * warm + _INTERIOR) if sparse else _NEWTON
     return first + (_INTERIOR * (not sparse) + _RESCUE + _RESTARTS * (not monotone)) * rescue

@@ -70,6 +70,15 @@ class Model:
     scales: tuple[np.ndarray | None, ...] = ()  # of the entries at `places`, where any is not 1
     rotated: tuple[int, ...] = ()  # the second-order blocks that `_rotation` has taken apart
 
+    @property
+    def returned(self) -> tuple[np.ndarray, np.ndarray]:
+        """Whether the layer returns each entry of x, and of z."""
+        m, n = self.A[0].shape
+        returned = np.zeros(1 + n + m, bool)
+        for places in self.places:
+            returned[np.abs(places)] = True
+        return returned[1 : 1 + n], returned[1 + n :]
+
     def rows(self) -> tuple[sparse.csr_array, np.ndarray]:
         """The terms in each row of A and b, and the variable of each constant of A, or else −1."""
         pattern, of_A, of_b = self.A[0], self.A[1].terms, self.b.terms

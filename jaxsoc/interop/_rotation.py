@@ -14,7 +14,7 @@ from scipy import sparse
 
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import second_order_heads
-from jaxsoc._linear.sparse.matrix import Pattern
+from jaxsoc._linear.sparse.matrix import Pattern, Sparse
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc._solver.solution import Solution
 from jaxsoc.interop._indexing import either, take
@@ -50,6 +50,18 @@ class Rotation(NamedTuple):
         upper = sparse.csr_array(across, (size, size))
         return sparse.csr_array(sparse.diags_array(diagonal) + upper + upper.T)
 
+    def of_program(self, program: ConeProgram) -> ConeProgram:
+        """Its pattern keeps the zeros, so that a parameter's value does not change it."""
+        A, turn = program.A, self.matrix(len(program.b))
+        assert isinstance(A, Sparse)
+        spread = sparse.coo_array(turn[:, A.rows])
+        entries = (
+            spread.data * np.asarray(A.values)[spread.col],
+            (spread.row, A.columns[spread.col]),
+        )
+        rows = sparse.csr_array(entries, A.shape), turn @ np.asarray(program.b)
+        return ConeProgram(program.P, program.q, *rows, program.cone)._with(_rotated=self.blocks)
+
 
 def rotation_of(cone: Cone, rows: sparse.csr_array, allowed: np.ndarray) -> Rotation | None:
     """The blocks in which the sum or the difference of the first two of these rows loses a term.
@@ -75,11 +87,9 @@ def with_rotated_blocks(model: Model) -> tuple[Rotation, Model] | None:
     (A, in_A), (m, n) = model.A, model.A[0].shape
     if model.rotated or not model.cone.soc:
         return None
-    returned = np.zeros(2 + n + m, bool)
-    for places in model.places:
-        returned[np.abs(places)] = True
+    returned = model.returned[1]
     varies = ~model.b.is_fixed & np.isin(np.arange(m), model.b.terms.row)
-    allowed = ~(returned[1 + n : -1] | returned[2 + n :]) & (varies <= np.roll(varies, -1))
+    allowed = ~(returned | np.roll(returned, -1)) & (varies <= np.roll(varies, -1))
     if not (rotation := rotation_of(model.cone, model.rows()[0], allowed)):
         return None
 

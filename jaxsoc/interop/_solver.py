@@ -116,11 +116,9 @@ class CvxpySolver(ConicSolver):
         rotation = rotation_of(problem.cone, A, np.isfinite(b)) if serves(self.method) else None
         if rotation is None:
             return solve(problem, self.method, init=init, **options)
-        turn = rotation.matrix(len(b))
-        rotated = ConeProgram(problem.P, problem.q, turn @ A, turn @ b, problem.cone)
         x, s, z = rotation.start([jax.numpy.asarray(each) for each in (init.x, init.s, init.z)])
         init = dataclasses.replace(init, x=x, s=s, z=z)
-        solution = solve(rotated._with(_rotated=rotation.blocks), self.method, init=init, **options)
+        solution = solve(rotation.of_program(problem), self.method, init=init, **options)
         return rotation.undone(problem, solution)
 
     def _duals(self, z: np.ndarray, inverse_data: Any) -> dict[int, Any]:

@@ -76,17 +76,15 @@ def without_squares(model: Model) -> tuple[Substitution, Model] | None:
     if model.P is None or not model.cone.zero:
         return None
     (P, in_P), (A, in_A), (m, n) = model.P, model.A, model.A[0].shape
-    returned = np.zeros(1 + n + m, bool)
-    for places in model.places:
-        returned[np.abs(places)] = True
+    returns_x, returns_z = model.returned
     curved = in_P.constant * (-1 if model.maximize else 1) > 0
     lone = (P.rows == P.columns) & (np.bincount(P.columns, minlength=n)[P.columns] == 1)
     square = np.full(n, -1)
     square[P.columns[lone]] = np.where(curved & in_P.is_fixed, np.arange(lone.size), -1)[lone]
-    removable = (square >= 0) & (np.bincount(A.columns, minlength=n) == 1) & ~returned[1 : 1 + n]
+    removable = (square >= 0) & (np.bincount(A.columns, minlength=n) == 1) & ~returns_x
 
     short = (np.bincount(A.rows, minlength=m) == 2) & (np.arange(m) < model.cone.zero)
-    entries = np.flatnonzero((short & ~returned[1 + n :])[A.rows])
+    entries = np.flatnonzero((short & ~returns_z)[A.rows])
     pairs = entries[np.argsort(A.rows[entries], kind="stable")].reshape(-1, 2)
     pairs = np.where(removable[A.columns[pairs[:, :1]]], pairs, pairs[:, ::-1])
     usable = removable[A.columns[pairs[:, 0]]] & in_A.is_fixed[pairs].all(axis=1)

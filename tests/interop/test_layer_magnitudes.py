@@ -98,6 +98,37 @@ def test_the_solver_for_cvxpy_boosts_too():
 
 
 @pytest.mark.slow
+def test_a_parameter_that_becomes_zero_keeps_the_boosted_pattern(monkeypatch):
+    x, a, patterns = cp.Variable(2), cp.Parameter(2), []
+
+    def solve(program, *arguments, **options):
+        patterns.append(jax.tree.structure(program))
+        return js.solve(program, *arguments, **options)
+
+    monkeypatch.setattr("jaxsoc.interop._solver.solve", solve)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.inv_pos(x))), [a @ x <= 2, x <= 5])
+    for a.value, best in ([1, 1], [1, 1]), ([1, 0], [2, 5]):
+        problem.solve(solver=CvxpySolver())
+        assert_allclose(x.value, best, rtol=1e-6)
+    assert patterns[0] == patterns[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("gain", "level"), [(cp.log, np.log), (cp.sqrt, np.sqrt)])
+@pytest.mark.parametrize("curved", [True, False])
+def test_a_small_variable_that_a_floor_on_its_gain_holds(gain, level, curved):
+    x, p, c = cp.Variable(N), cp.Parameter(N), cp.Parameter()
+    cost = cp.sum_squares(x - p) if curved else p @ x
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [gain(x) >= c]), [p, c], [x])
+    floors = np.geomspace(1e-6, 1e-2, 32)[:, None]
+    points = weights(32) * (floors if curved else 1)
+    (found,), solution = layer.solve(np.float32(points), np.float32(level(floors[:, 0])))
+    assert solution.solved.mean() >= 0.95
+    errors = abs(found / np.maximum(points * curved, floors) - 1)
+    assert errors[solution.solved].max() <= 1e-3
+
+
+@pytest.mark.slow
 def test_a_dense_program_in_a_batch_too_large_to_keep_its_roots(monkeypatch):
     """Maximise w·t with (t, 1, x) in the exponential cone. The members share A."""
     monkeypatch.setattr("jaxsoc._solver.slabs._SLAB_ENTRIES", 3000)

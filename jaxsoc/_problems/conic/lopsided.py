@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones.boosts import Boosts, Bounded, Mixing
+from jaxsoc._cones.boosts import Boosts, Mixing
+from jaxsoc._cones.imbalance import Bounded, imbalance, is_inside, tightened
 from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._problems.conic.boosted import boosted_point
 from jaxsoc._problems.conic.data_sizes import quotient
@@ -72,7 +73,7 @@ def _limits(data: Constraints, curvature: jax.Array, point: Point, shares: jax.A
     own, constants = abs(jnp.append(point.free, point.z)), abs(jnp.append(data.q, data.b))
     counts = through(entries, jnp.ones_like(own))
     # A bound such as x ≥ 1e-8 tells nothing until it is active.
-    keeps_off = (counts == 1) & jnp.pad(abs(point.s) > -data.b, (n, 0)) & jnp.pad(data.b < 0, (n, 0))
+    keeps_off = (counts == 1) & jnp.pad((data.b < 0) & (abs(point.s) > -data.b), (n, 0))
     firm = jnp.where(keeps_off, 0, jnp.sign(constants))
     usual = firm * (through(magnitudes, own) + constants) / (counts + 1)
     inverse = quotient(through(magnitudes, quotient(firm, usual)), through(entries, firm))
@@ -94,17 +95,19 @@ def _shares(boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array) -> ja
 def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
     """A block inside its cone has no bearing on x, but it can jam the path to it.
 
-    No multiplier is not enough to tell, since rounding may hide that the small row is violated.
+    A zero multiplier does not prove it inside: rounding may hide that its small row is violated.
     """
     point, finfo = boosted_point(boosts, last.levels, seen.near, undo=True), jnp.finfo(data.b.dtype)
-    s, limits = data.b - mx.times(data.A, point.free), _limits(data, seen.curvature, point, last.shares)
+    s = data.b - mx.times(data.A, point.free)
+    limits = _limits(data, seen.curvature, point, last.shares)
     # A block may be slight beside the others, as that of a tiny probability is.
     terms, gaps = (boosts.block_sums(x) for x in (abs(point.s * point.z), point.s * point.z))
     weighty = terms >= _NEGLIGIBLE * terms.max()
     counts = weighty | (boosts.block_sums(limits.is_sizable.astype(terms.dtype)) > 0)
-    most = jnp.where(boosts.on_rows(weighty), boosts.tightened(Bounded(s, limits.s)), limits.s)
-    change, bits = boosts.imbalance(last.levels, Bounded(s, most), Bounded(point.z, limits.z), gaps)
-    held = (boosts.block_sums(abs(seen.z)) > 0) | ~boosts.is_inside(s)
+    most = jnp.where(boosts.on_rows(weighty), tightened(boosts, Bounded(s, limits.s)), limits.s)
+    sides = Bounded(s, most), Bounded(point.z, limits.z)
+    change, bits = imbalance(boosts, last.levels, *sides, gaps)
+    held = (boosts.block_sums(abs(seen.z)) > 0) | ~is_inside(boosts, s)
     lost = jnp.where(counts & (held | (~seen.passed & (bits > finfo.nmant / 2))), bits, 0).max()
 
     levels = last.levels + jnp.round(change)
