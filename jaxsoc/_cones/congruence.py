@@ -72,20 +72,22 @@ def imbalance(
     `values` has the columns s and z before the maps, `most` how large each entry may be, and
     `gaps` each block's s'z. In a balanced block, no diagonal entry is surely far below the largest,
     and the largest of s times that of z is the largest product of two partners, which no map
-    changes. That product tells nothing while it fades with the gap.
+    changes. That product tells nothing while it fades with the gap. Where the data give either
+    partner a size, that counts: a nearly diagonal pair has small products in any units.
     """
     where = matrices(cone)
     done = 2 * jnp.round(levels / 2)[:, None] * np.array([[-1, 1]], levels.dtype)
     (s, z), (most_s, most_z) = (
         (jnp.log2(abs(take(x, where.diagonal))) + done).T for x in (values, most)
     )
-    top_s, top_z, top = largest(cone, jnp.stack([s, z, s + z], axis=1)).T
+    known = jnp.fmax(*(jnp.where(x < jnp.inf, x, s + z) for x in (most_s + z, s + most_z)))
+    top_s, top_z, top, known = largest(cone, jnp.stack([s, z, s + z, known], axis=1)).T
     noise = top_s + top_z + 2 * np.log2(_LASTING * jnp.finfo(levels.dtype).eps)
     lasts = top > jnp.maximum(jnp.log2(_LASTING * abs(gaps)), noise)
-    top = take(jnp.where(lasts, top, top_s + top_z), where.owners)
+    top = take(jnp.where(lasts, jnp.maximum(top, known), top_s + top_z), where.owners)
     # Each level's range. If it is empty, s and z share the loss.
     low, high = jnp.maximum(s, top - most_z), jnp.minimum(most_s, top - z)
-    low, high = jnp.minimum(low, (low + high) / 2), jnp.maximum(high, (low + high) / 2)
+    low, high = jnp.fmin(low, (low + high) / 2), jnp.fmax(high, (low + high) / 2)
     above, below = largest(cone, jnp.stack([low, -high], axis=1)).T
     middle = take(above - below, where.owners) / 2
     change, bits = jnp.clip(middle, low, high) - middle, jnp.maximum(above + below, 0)

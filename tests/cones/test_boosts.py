@@ -77,7 +77,7 @@ def test_a_matrix_is_scaled_on_both_sides():
 
 
 def test_complementary_matrices_show_their_units_unless_their_products_fade():
-    d, unknown = 2.0 ** np.array([-8, 0, 8]), jnp.full(MATRICES.cone.size, 1e200)
+    d, unknown = 2.0 ** np.array([-8, 0, 8]), jnp.full(MATRICES.cone.size, np.inf)
 
     def change(S, Z, gap):
         s, z = (Bounded(rows(each, np.eye(2)), unknown) for each in (S, Z))

@@ -54,3 +54,17 @@ def test_a_violation_in_the_small_row_is_not_overlooked():
     (found,), solution = CvxpyLayer(problem, [p, c], [x]).solve(0.9 * floors, 1 / floors)
     assert solution.solved.all()
     assert_allclose(found, floors, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_nearly_diagonal_matrix_is_solved_once():
+    X, C = cp.Variable((4, 4), PSD=True), cp.Parameter((4, 4))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(C, X))), [cp.trace(X) == 1])
+    noise = np.random.default_rng(0).normal(size=(32, 4, 4))
+    costs = np.geomspace(1e-7, 0.1, 32)[:, None, None] * (noise + noise.swapaxes(1, 2))
+    costs = np.float32(costs + np.diag([1, -1, 2, 0.5]))
+    (found,), solution = CvxpyLayer(problem, [C], [X]).solve(costs)
+    vectors = np.linalg.eigh(costs)[1][:, :, 0]
+    assert solution.solved.all()
+    assert_allclose(found, vectors[:, :, None] * vectors[:, None], atol=1e-5)
+    assert solution.iterations.max() <= 12

@@ -52,7 +52,7 @@ class Constraints(NamedTuple):
 
 
 class _Limits(NamedTuple):
-    """How large each entry of s and of z may be, for all that a small value tells."""
+    """How large each entry of s and of z may be, for all that a small value tells, or ∞."""
 
     s: jax.Array
     z: jax.Array
@@ -61,7 +61,7 @@ class _Limits(NamedTuple):
 
 def _limits(data: Constraints, curvature: jax.Array, point: Point, shares: jax.Array) -> _Limits:
     """A small unknown may be on its way to zero. So it counts as at least the usual term of those
-    of its equations whose terms cannot fade: the ones with a constant, and those of boosted blocks.
+    of its equations whose terms cannot fade: the ones with a constant, and those with `shares`.
     """
     n, A = len(data.q), mx.entrywise(jnp.abs, data.A)
     magnitudes, entries = (A, curvature), (mx.entrywise(jnp.sign, A), jnp.sign(curvature))
@@ -78,18 +78,30 @@ def _limits(data: Constraints, curvature: jax.Array, point: Point, shares: jax.A
     usual = firm * (through(magnitudes, own) + constants) / (counts + 1)
     inverse = quotient(through(magnitudes, quotient(firm, usual)), through(entries, firm))
     inverse = positive_or(inverse, jnp.pad(shares, (0, len(data.b))))
-    most = jnp.maximum(own, 1 / jnp.maximum(inverse, float(jnp.finfo(own.dtype).max) ** -0.75))
+    largest = float(jnp.finfo(own.dtype).max)
+    most = jnp.maximum(own, 1 / jnp.maximum(inverse, largest**-0.75))  # finite, for the product
+    most = jnp.append(constants[n:] + mx.times(A, most[:n]), most[n:])
     share = quotient(own * through(magnitudes, firm), through(entries, usual))[:n]
     is_sizable = mx.times(entries[0], (share > _NEGLIGIBLE**0.5).astype(share.dtype)) > 0
-    return _Limits(constants[n:] + mx.times(A, most[:n]), most[n:], is_sizable)
+    return _Limits(*jnp.where(most < largest**0.5, most, jnp.inf).reshape(2, -1), is_sizable)
 
 
-def _shares(boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array) -> jax.Array:
+def _shares(
+    boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Those in all boosted blocks, and those without the matrices, whose levels would else confirm
+    themselves."""
     mixing = boosts.mixing(levels)
     sizes = boosts.block_sums(abs(boosts.times(mixing, s)))
     inverse = quotient(jnp.sign(boosts.highest(levels)), sizes)
-    rows = boosts.times(boosts.transpose(Mixing(*map(abs, mixing))), boosts.on_rows(inverse))
-    return mx.transpose_times(mx.entrywise(jnp.abs, A), rows)
+    back = boosts.transpose(Mixing(*map(abs, mixing)))
+
+    def of(inverse: jax.Array) -> jax.Array:
+        return mx.transpose_times(
+            mx.entrywise(jnp.abs, A), boosts.times(back, boosts.on_rows(inverse))
+        )
+
+    return of(inverse), of(inverse.at[boosts.single :].set(0) if boosts.cone.psd else inverse)
 
 
 def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
@@ -114,8 +126,8 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     # A slight block goes no further than the others, and a product of two factors stays in range.
     highest = jnp.minimum(jnp.where(counts, boosts.highest(levels), 0).max(), finfo.maxexp // 3)
     levels = jnp.clip(levels, -highest, highest)
-    shares = _shares(boosts, levels, data.A, s)
-    units = 1 / jnp.maximum(1 / seen.sizes, shares)
+    all_shares, shares = _shares(boosts, levels, data.A, s)
+    units = 1 / jnp.maximum(1 / seen.sizes, all_shares)
     wanted = lost > jnp.where(seen.passed, _IF_PASSED, _IF_FAILED)
     wanted &= jnp.isfinite(levels.sum() + units.sum())
     # A start that fails even under its own boosts says nothing about this problem.
