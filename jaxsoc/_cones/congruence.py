@@ -12,9 +12,7 @@ import numpy as np
 
 from jaxsoc._cones import triangle
 from jaxsoc._cones.cone import Cone
-from jaxsoc._cones.layout import matrix_groups, second_order_end, take
-from jaxsoc._cones.numerics import decompositions
-from jaxsoc._cones.numerics.small import diagonal
+from jaxsoc._cones.layout import second_order_end, take
 
 # How many times the gap or the rounding a value must be. With less, the maps chase an entry that
 # tends to zero. With more, a solve that stopped early gives no lead.
@@ -51,17 +49,6 @@ def exponents(cone: Cone, levels: jax.Array) -> jax.Array:
 def largest(cone: Cone, x: jax.Array) -> jax.Array:
     """For each block, of numbers that go with the levels."""
     return jax.ops.segment_max(x, matrices(cone).owners, len(cone.psd), indices_are_sorted=True)
-
-
-def is_inside(cone: Cone, s: jax.Array) -> jax.Array:
-    """Whether each block is positive definite. Cholesky's test is alike in all units."""
-    inside, first = jnp.zeros(len(cone.psd), bool), cone.nonneg + len(cone.soc)
-    for group in matrix_groups(cone):
-        matrix = triangle.mat(take(s, group.rows.T))
-        pivots = diagonal(decompositions.cholesky(matrix)) ** 2
-        clear = pivots > _LASTING * jnp.finfo(s.dtype).eps * abs(diagonal(matrix))
-        inside = inside.at[group.blocks - first].set((clear & (diagonal(matrix) > 0)).all(axis=0))
-    return inside
 
 
 def imbalance(

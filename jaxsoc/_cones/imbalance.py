@@ -1,6 +1,5 @@
 """How far a point's blocks are from balance, in the terms of `boosts`."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -28,11 +27,6 @@ class Bounded(NamedTuple):
     most: jax.Array  # how large each entry may be, for all that a small value tells
 
 
-def _weights(boosts: Boosts) -> np.ndarray:
-    """Of u, in the mean that it bounds together with v."""
-    return np.append(np.full(boosts.single - len(boosts.cone.power), 0.5), boosts.cone.power)
-
-
 def _parts(boosts: Boosts, x: jax.Array, dual: bool) -> jax.Array:
     """u, v and the size of the mean that they bound, which is 0 in an exponential block."""
     rotated, exp, power = boosts.first
@@ -41,17 +35,6 @@ def _parts(boosts: Boosts, x: jax.Array, dual: bool) -> jax.Array:
     others = np.concatenate([u, v, exp, exp + 1])
     mean = boosts.block_sums(jnp.where(np.isin(np.arange(len(x)), others), 0, abs(x)))
     return jnp.stack([take(x, u), take(x, v), mean[: boosts.single]])
-
-
-def is_inside(boosts: Boosts, s: jax.Array) -> jax.Array:
-    """Whether each block is surely inside its cone, by a test that needs no boost."""
-    parts, (rotated, exp, _) = _parts(boosts, s, False), boosts.first
-    (u, v, mean), weight = jnp.log(parts), _weights(boosts).astype(s.dtype)
-    doubled = math.log(2) * (np.arange(boosts.single) < rotated.size).astype(s.dtype)
-    inside = mean < weight * u + (1 - weight) * v + doubled
-    of_exp = slice(rotated.size, rotated.size + exp.size)
-    inside = inside.at[of_exp].set(take(s, exp) < (parts[1] * (u - v))[of_exp])
-    return jnp.append(inside, congruence.is_inside(boosts.cone, s))
 
 
 def tightened(boosts: Boosts, s: Bounded) -> jax.Array:
@@ -68,7 +51,8 @@ def _of_ratios(boosts: Boosts, levels: jax.Array, x: Bounded, dual: bool) -> Imb
     value, and the smaller with `most`. On the boundary, u or v and the mean give the ratio too.
     """
     is_rotated = np.arange(boosts.single) < len(boosts.rotated)
-    per_level, weight = (each.astype(levels.dtype) for each in (1 + is_rotated, _weights(boosts)))
+    weight = np.append(np.full(boosts.single - len(boosts.cone.power), 0.5), boosts.cone.power)
+    per_level, weight = (each.astype(levels.dtype) for each in (1 + is_rotated, weight))
     weights = np.stack([0 * weight + 1, 1 - weight, weight])
     (u, v, mean), (most_u, most_v, most_mean) = (jnp.log2(abs(_parts(boosts, y, dual))) for y in x)
     done = (-levels if dual else levels) * per_level

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxsoc as js
 from jaxsoc._cones.boosts import Boosts
-from jaxsoc._cones.imbalance import Bounded, imbalance, is_inside
+from jaxsoc._cones.imbalance import Bounded, imbalance
 from jaxsoc._cones.triangle import vec
 
 CONE = js.Cone(zero=1, nonneg=1, soc=(3, 4), exp=1, power=(0.3,))
@@ -54,13 +54,6 @@ def test_a_small_row_counts_only_as_far_as_it_is_known_to_be_small():
     assert_allclose(imbalance(BOOSTS, 0 * levels, Bounded(s, jnp.maximum(abs(s), 1)), z, gaps), 0)
 
 
-@pytest.mark.parametrize("ratio", [1e-12, 1e12])
-def test_a_small_row_decides_whether_a_block_is_inside(ratio):
-    s, first = on_boundary(ratio).astype(np.float32), np.array([5, 11, 12])
-    assert not is_inside(BOOSTS, s.at[first].multiply(0.99)).any()
-    assert is_inside(BOOSTS, s.at[first].multiply(2.0)).all()
-
-
 MATRICES = Boosts(js.Cone(nonneg=1, psd=(3, 2), exp=1))
 V, W = np.array([1.0, 2.0, 2.0]), np.array([2.0, 1.0, -2.0])  # orthogonal
 
@@ -86,11 +79,3 @@ def test_complementary_matrices_show_their_units_unless_their_products_fade():
     S, Z = np.outer(V * d, V * d), np.outer(W / d, W / d)
     assert_allclose(change(S, Z, 1e-6), [-16, 0, 16, 0, 0], atol=2)
     assert_allclose(change(np.diag([1, 1e-9, 1]), np.diag([1e-9, 1, 1e-9]), 3e-9), 0)
-
-
-@pytest.mark.parametrize(("correlation", "inside"), [(0.99, True), (1.01, False)])
-def test_a_matrix_is_inside_in_any_units(correlation, inside):
-    d, C = np.array([1e-6, 1e6, 1]), np.eye(3)
-    C[0, 2] = C[2, 0] = correlation
-    s = rows(C * np.outer(d, d), np.diag([1e6, 1e-6 if inside else -1e-6])).astype(np.float32)
-    assert (is_inside(MATRICES, s)[1:] == inside).all()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.boosts import Boosts, Mixing
-from jaxsoc._cones.imbalance import Bounded, imbalance, is_inside, tightened
+from jaxsoc._cones.imbalance import Bounded, imbalance, tightened
 from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._problems.conic.boosted import boosted_point
 from jaxsoc._problems.conic.data_sizes import quotient
@@ -105,10 +105,7 @@ def _shares(
 
 
 def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
-    """A block inside its cone has no bearing on x, but it can jam the path to it.
-
-    A zero multiplier does not prove it inside: rounding may hide that its small row is violated.
-    """
+    """A block without a multiplier has no bearing on x, but it can jam the path to it."""
     point, finfo = boosted_point(boosts, last.levels, seen.near, undo=True), jnp.finfo(data.b.dtype)
     s = data.b - mx.times(data.A, point.free)
     limits = _limits(data, seen.curvature, point, last.shares)
@@ -119,7 +116,7 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     most = jnp.where(boosts.on_rows(weighty), tightened(boosts, Bounded(s, limits.s)), limits.s)
     sides = Bounded(s, most), Bounded(point.z, limits.z)
     change, bits = imbalance(boosts, last.levels, *sides, gaps)
-    held = (boosts.block_sums(abs(seen.z)) > 0) | ~is_inside(boosts, s)
+    held = boosts.block_sums(abs(seen.z)) > 0
     lost = jnp.where(counts & (held | (~seen.passed & (bits > finfo.nmant / 2))), bits, 0).max()
 
     levels = last.levels + jnp.round(change)
