@@ -22,6 +22,7 @@ from jaxsoc._linear.sparse.matrix import Pattern, on_pattern
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc.interop._indexing import IN_BOUNDS, either, take
 from jaxsoc.interop._model import Affine, Model
+from jaxsoc.interop._norm_bounds import without_norm_bounds
 from jaxsoc.interop._pairs import with_split_pairs
 from jaxsoc.interop._rotation import with_rotated_blocks
 from jaxsoc.interop._squares import without_squares
@@ -128,7 +129,8 @@ class Maps:
         self.places, self.maximize, self.geometric = model.places, model.maximize, model.geometric
         self.scales = model.scales or (None,) * len(model.places)
         self.rotated = model.rotated
-        rewritten = without_squares(model) or with_split_pairs(model) or with_rotated_blocks(model)
+        rewritings = without_squares, with_split_pairs, without_norm_bounds, with_rotated_blocks
+        rewritten = next(filter(None, (rewrite(model) for rewrite in rewritings)), None)
         self.rewriting = rewritten[0] if rewritten else None
         presolved = Maps(rewritten[1], constants) if rewritten else None
         self.key: bytes = _digest(

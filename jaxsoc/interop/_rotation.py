@@ -5,7 +5,7 @@ Given the rows (u, v, 2w), the solver can bring the two to one size before it ad
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -24,6 +24,13 @@ from jaxsoc.interop._model import Affine, Model, summed
 class Rotation(NamedTuple):
     blocks: tuple[int, ...]  # among the second-order ones
     heads: np.ndarray  # their first rows
+    differences: np.ndarray  # their rows u − v
+
+    def _order(self, size: int) -> np.ndarray:
+        """The rows with each difference swapped to its block's second place, or back."""
+        order = np.arange(size)
+        order[self.heads + 1], order[self.differences] = self.differences, self.heads + 1
+        return order
 
     def _turned(self, x: jax.Array, factor: float) -> jax.Array:
         """With the sum and the difference of each block's first two rows, times the factor."""
@@ -35,11 +42,16 @@ class Rotation(NamedTuple):
 
     def start(self, variables: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
         """The leading ones of x, s and z, for the rotated program."""
-        return (*variables[:1], *map(self._turned, variables[1:], (0.5, 1.0)))
+        rows = (take(x, self._order(x.shape[-1])) for x in variables[1:])
+        return (*variables[:1], *map(self._turned, rows, (0.5, 1.0)))
 
     def undone(self, program: ConeProgram, solution: Solution) -> Solution:
         """The program's solution, from that of the rotated one."""
-        s, z = self._turned(solution.s, 1.0), self._turned(solution.z, 0.5)
+        order = self._order(solution.s.shape[-1])
+        s, z = (
+            take(self._turned(solution.s, 1.0), order),
+            take(self._turned(solution.z, 0.5), order),
+        )
         return dataclasses.replace(solution, s=s, z=z)
 
     def matrix(self, size: int) -> sparse.csr_array:
@@ -48,7 +60,9 @@ class Rotation(NamedTuple):
         diagonal[self.heads], diagonal[self.heads + 1] = 0.5, -0.5
         across = np.full(self.heads.size, 0.5), (self.heads, self.heads + 1)
         upper = sparse.csr_array(across, (size, size))
-        return sparse.csr_array(sparse.diags_array(diagonal) + upper + upper.T)
+        return sparse.csr_array(sparse.diags_array(diagonal) + upper + upper.T)[
+            :, self._order(size)
+        ]
 
     def of_program(self, program: ConeProgram) -> ConeProgram:
         """Its pattern keeps the zeros, so that a parameter's value does not change it."""
@@ -63,17 +77,28 @@ class Rotation(NamedTuple):
         return ConeProgram(program.P, program.q, *rows, program.cone)._with(_rotated=self.blocks)
 
 
-def rotation_of(cone: Cone, rows: sparse.csr_array, allowed: np.ndarray) -> Rotation | None:
+def rotation_of(
+    cone: Cone, rows: sparse.csr_array, allowed: Callable[..., np.ndarray]
+) -> Rotation | None:
     """The blocks in which the sum or the difference of the first two of these rows loses a term.
 
-    `allowed` marks the first rows of the blocks that may be rotated.
+    A later row serves as the second if it has just the first one's terms, but for their signs.
+    `allowed` tells from those two rows' numbers whether a block may be rotated.
     """
     heads = second_order_heads(cone)
-    blocks = np.flatnonzero((np.array(cone.soc) > 2) & allowed[heads])
-    first, second = abs(rows[heads[blocks]]), abs(rows[heads[blocks] + 1])
+    blocks = np.flatnonzero(np.array(cone.soc) > 2)
+    marks = abs(rows) @ np.random.default_rng(0).uniform(1, 2, rows.shape[1])
+
+    def difference(block: int) -> int:
+        head = heads[block]
+        return int(head + 1 + np.argmax(marks[head + 1 : head + cone.soc[block]] == marks[head]))
+
+    differences = np.array([difference(block) for block in blocks.tolist()], np.int64)
+    first, second = abs(rows[heads[blocks]]), abs(rows[differences])
     cancelled = first.sign().sum(axis=1) - (first - second).multiply(first).astype(bool).sum(axis=1)
-    blocks = blocks[cancelled > 0]
-    return Rotation(tuple(blocks.tolist()), heads[blocks]) if blocks.size else None
+    chosen = (cancelled > 0) & allowed(heads[blocks], differences)
+    blocks, differences = blocks[chosen], differences[chosen]
+    return Rotation(tuple(blocks.tolist()), heads[blocks], differences) if blocks.size else None
 
 
 def _pruned(affine: Affine) -> Affine:
@@ -82,17 +107,24 @@ def _pruned(affine: Affine) -> Affine:
     return affine
 
 
-def with_rotated_blocks(model: Model) -> tuple[Rotation, Model] | None:
+def rotation_in(model: Model) -> Rotation | None:
     """It spares a block whose multiplier is returned, or whose first row alone may be infinite."""
-    (A, in_A), (m, n) = model.A, model.A[0].shape
     if model.rotated or not model.cone.soc:
         return None
     returned = model.returned[1]
-    varies = ~model.b.is_fixed & np.isin(np.arange(m), model.b.terms.row)
-    allowed = ~(returned | np.roll(returned, -1)) & (varies <= np.roll(varies, -1))
-    if not (rotation := rotation_of(model.cone, model.rows()[0], allowed)):
-        return None
+    varies = ~model.b.is_fixed & np.isin(np.arange(returned.size), model.b.terms.row)
 
+    def allowed(heads: np.ndarray, differences: np.ndarray) -> np.ndarray:
+        is_returned = returned[heads] | returned[heads + 1] | returned[differences]
+        return ~is_returned & (varies[heads] <= varies[differences])
+
+    return rotation_of(model.cone, model.rows()[0], allowed)
+
+
+def with_rotated_blocks(model: Model) -> tuple[Rotation, Model] | None:
+    if not (rotation := rotation_in(model)):
+        return None
+    (A, in_A), (m, n) = model.A, model.A[0].shape
     turn = rotation.matrix(m)
     spread, of_b = sparse.coo_array(turn[:, A.rows]), sparse.coo_array(turn)
     keys = A.columns[spread.col].astype(np.int64) * m + spread.row

@@ -87,6 +87,41 @@ def test_the_solution_is_cvxpys_and_a_member_keeps_its_own_verdict():
             assert_allclose(b @ z, -1)
 
 
+def hyperbola(order):
+    """Project p on x₀x₁ ≥ 1, stated as a norm. The second norm's bound cancels nothing."""
+    x, p, a = cp.Variable(2), cp.Parameter(2), cp.Parameter(2)
+    u, v = a[0] * x[0], a[1] * x[1]
+    constraints = [cp.norm(x) <= 9, cp.norm(cp.hstack([2, u - v][::order])) <= u + v]
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - p)), constraints), [p, a], [x]
+
+
+@pytest.mark.parametrize("order", [1, slow(-1)])
+def test_a_product_written_as_a_norm(order):
+    k, c = np.repeat(np.geomspace(1e-5, 1e5, 16), 3), np.tile([0.5, 0.9, 1.2], 16)
+    layer = CvxpyLayer(*hyperbola(order))
+
+    def solve(c, k):
+        (x,), solution = layer.solve(jnp.tile(c, 2), jnp.stack([1 / k, k], axis=1))
+        return (x + c,), solution  # with c, so that no gradient is zero
+
+    def exact(c, k):
+        return jnp.tile(jnp.maximum(c, 1) + c, 2)
+
+    assert_matches(solve, exact, np.float32, c[:, None], k)
+
+
+@pytest.mark.slow
+def test_the_solution_with_a_norms_bound_is_cvxpys_and_starts_the_next():
+    problem, (p, a), _ = model = hyperbola(1)
+    layer, p.value, a.value = CvxpyLayer(*model), np.array([0.2, 0.7]), np.array([0.5, 2.0])
+    first = layer.solve(p.value, a.value)[1]
+    data = problem.get_problem_data("CLARABEL")[0]
+    assert_allclose(data["A"] @ first.x + first.s, data["b"], atol=1e-7)
+    assert_allclose(data["P"] @ first.x + data["c"] + data["A"].T @ first.z, 0, atol=1e-7)
+    assert_allclose(first.objective, problem.solve("CLARABEL"), rtol=1e-6)
+    assert layer.solve(p.value, a.value, init=first)[1].iterations <= 1
+
+
 @pytest.mark.slow
 def test_the_solver_for_cvxpy_boosts_too():
     problem, (w, budget), (x,) = allocation("inv_pos", N)

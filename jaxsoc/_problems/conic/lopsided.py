@@ -83,7 +83,8 @@ def _limits(data: Constraints, curvature: jax.Array, point: Point, shares: jax.A
     most = jnp.append(constants[n:] + mx.times(A, most[:n]), most[n:])
     share = quotient(own * through(magnitudes, firm), through(entries, usual))[:n]
     is_sizable = mx.times(entries[0], (share > _NEGLIGIBLE**0.5).astype(share.dtype)) > 0
-    return _Limits(*jnp.where(most < largest**0.5, most, jnp.inf).reshape(2, -1), is_sizable)
+    of_s, of_z = jnp.where(most < largest**0.5, most, jnp.inf).reshape(2, -1)
+    return _Limits(of_s, of_z, is_sizable)
 
 
 def _shares(
