@@ -236,4 +236,7 @@ def run_stages(
         )
         best = nothing.best._replace(point=request.start)
         return nothing._replace(best=best, units=Units(units.units, units.gap))
+    if request.watch is not None:
+        resumes = request.watch.unasked.resumes
+        nothing = nothing._replace(last=choose(resumes, request.start, zero), unjudged=resumes)
     return loop(going, trip, (jnp.int32(0), nothing))[1]

@@ -29,7 +29,7 @@ class _Round(NamedTuple):
 
 
 def _round(order: Order, raw: Raw, call: Call, last: _Round) -> _Round:
-    boosts, vectors, (going, warm, levels, units, _) = raw.boosts, call.vectors, last.restart
+    boosts, vectors, (going, warm, levels, units, *_) = raw.boosts, call.vectors, last.restart
     shared = raw.A.shape[0] == 1
     A = jax.tree.map(lambda leaf: leaf[0], raw.A) if shared else raw.A
 
@@ -39,7 +39,8 @@ def _round(order: Order, raw: Raw, call: Call, last: _Round) -> _Round:
         return each(Constraints(A, vectors.q, vectors.b), last.restart, seen)
 
     b = jax.vmap(functools.partial(boosted_rows, boosts))(levels, vectors.b)
-    start = jax.vmap(functools.partial(boosted_point, boosts))(levels, call.start)
+    start = jax.vmap(select)(last.restart.resumes, last.restart.point, call.start)
+    start = jax.vmap(functools.partial(boosted_point, boosts))(levels, start)
     own = call._replace(
         vectors=vectors._replace(b=b, valid=vectors.valid & going),
         start=start,
@@ -58,10 +59,10 @@ def solve_in_rounds(order: Order, types: Result, members: int, raw: Raw, call: C
     """`types` are those of one member's result."""
     call = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (members, *leaf.shape[1:])), call)
     assert call.levels is not None
-    zero = jnp.zeros_like(call.vectors.q)
+    zero, everyone = jnp.zeros_like(call.vectors.q), jnp.ones(members, bool)
     first = _Round(
         jnp.int32(0),
-        Restart(jnp.ones(members, bool), call.warm, call.levels, zero + 1, zero),
+        Restart(everyone, call.warm, call.levels, zero + 1, zero, ~everyone, call.start),
         no_steps(order, members, zero.dtype),
         jax.tree.map(lambda kind: jnp.zeros((members, *kind.shape), kind.dtype), types),
     )

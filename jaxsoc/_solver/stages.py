@@ -87,15 +87,19 @@ def serves(method: Method | None) -> bool:
 def stages_for(
     method: Method | None, sparse: bool, monotone: bool, warm: bool, rescue: bool, boosted: bool
 ) -> tuple[Stage, ...]:
-    """Smoothing Newton needs the fewest solves on dense data, and the interior point on sparse."""
+    """Smoothing Newton needs the fewest solves on dense data, and the interior point on sparse.
+
+    Where blocks can be `boosted`, a round first polishes a point that passed in the one before.
+    """
+    resumed = (_POLISH,) * boosted
     if isinstance(method, SmoothingNewton):
         newton = Stage(SMOOTHING, GIVEN, 2**30, patience=method.patience)
         deeper = newton._replace(start=LAST, depth=1e-2)
-        return newton, _POLISH, _REFIT, deeper, _POLISH._replace(final=True)
+        return *resumed, newton, _POLISH, _REFIT, deeper, _POLISH._replace(final=True)
     if isinstance(method, InteriorPoint):
         judge = Stage(POLISH, LAST, 0, final=True)
         # A proof needs balanced blocks, so a path that proves nothing first shows their sizes.
-        stages = _INTERIOR[:2] * boosted + _RESCUE
+        stages = resumed + _INTERIOR[:2] * boosted + _RESCUE
         return tuple(s if method.polish or s.steps != POLISH else judge for s in stages)
-    first = (_WARM_NEWTON * warm + _INTERIOR) if sparse else _NEWTON
+    first = resumed + ((_WARM_NEWTON * warm + _INTERIOR) if sparse else _NEWTON)
     return first + (_INTERIOR * (not sparse) + _RESCUE + _RESTARTS * (not monotone)) * rescue

@@ -30,6 +30,8 @@ class Restart(NamedTuple):
     levels: jax.Array
     units: jax.Array  # a guess at those of x
     shares: jax.Array  # one over the size at which each variable would fill a boosted block, or 0
+    resumes: jax.Array  # whether to try first to polish the point, which had passed
+    point: Point
 
 
 class Sighting(NamedTuple):
@@ -130,5 +132,8 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     wanted &= jnp.isfinite(levels.sum() + units.sum())
     # A start that fails even under its own boosts says nothing about this problem.
     is_stale = seen.warm & ~seen.passed & last.levels.any()
-    afresh = Restart(wanted, ~seen.warm, 0 * last.levels, jnp.ones_like(units), 0 * last.shares)
-    return select(is_stale, afresh, Restart(wanted, seen.warm, levels, units, shares))
+    restart = Restart(wanted, seen.warm, levels, units, shares, seen.passed, point)
+    afresh = restart._replace(
+        warm=~seen.warm, levels=0 * last.levels, units=jnp.ones_like(units), shares=0 * last.shares
+    )
+    return select(is_stale, afresh, restart)
