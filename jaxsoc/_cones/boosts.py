@@ -131,10 +131,8 @@ class Boosts:
     def _owners(self) -> np.ndarray:
         """Each row's block, or the number of blocks for a row of none."""
         sizes = [self.cone.soc[k] for k in self.rotated] + [3] * (self.single - len(self.rotated))
-        owners, where = (
-            np.full(self.cone.size, self._blocks, np.int32),
-            congruence.matrices(self.cone),
-        )
+        owners = np.full(self.cone.size, self._blocks, np.int32)
+        where = congruence.matrices(self.cone)
         owners[where.rows] = self.single + where.owners[where.left]
         for block, (first, size) in enumerate(zip(np.concatenate(self.first), sizes, strict=True)):
             owners[first : first + size] = block

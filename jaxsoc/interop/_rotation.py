@@ -48,11 +48,8 @@ class Rotation(NamedTuple):
     def undone(self, program: ConeProgram, solution: Solution) -> Solution:
         """The program's solution, from that of the rotated one."""
         order = self._order(solution.s.shape[-1])
-        s, z = (
-            take(self._turned(solution.s, 1.0), order),
-            take(self._turned(solution.z, 0.5), order),
-        )
-        return dataclasses.replace(solution, s=s, z=z)
+        s, z = self._turned(solution.s, 1.0), self._turned(solution.z, 0.5)
+        return dataclasses.replace(solution, s=take(s, order), z=take(z, order))
 
     def matrix(self, size: int) -> sparse.csr_array:
         """What rotates the rows of A and b."""
@@ -60,19 +57,16 @@ class Rotation(NamedTuple):
         diagonal[self.heads], diagonal[self.heads + 1] = 0.5, -0.5
         across = np.full(self.heads.size, 0.5), (self.heads, self.heads + 1)
         upper = sparse.csr_array(across, (size, size))
-        return sparse.csr_array(sparse.diags_array(diagonal) + upper + upper.T)[
-            :, self._order(size)
-        ]
+        turn = sparse.csr_array(sparse.diags_array(diagonal) + upper + upper.T)
+        return turn[:, self._order(size)]
 
     def of_program(self, program: ConeProgram) -> ConeProgram:
         """Its pattern keeps the zeros, so that a parameter's value does not change it."""
         A, turn = program.A, self.matrix(len(program.b))
         assert isinstance(A, Sparse)
         spread = sparse.coo_array(turn[:, A.rows])
-        entries = (
-            spread.data * np.asarray(A.values)[spread.col],
-            (spread.row, A.columns[spread.col]),
-        )
+        values = spread.data * np.asarray(A.values)[spread.col]
+        entries = values, (spread.row, A.columns[spread.col])
         rows = sparse.csr_array(entries, A.shape), turn @ np.asarray(program.b)
         return ConeProgram(program.P, program.q, *rows, program.cone)._with(_rotated=self.blocks)
 

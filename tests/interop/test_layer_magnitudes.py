@@ -123,6 +123,16 @@ def test_the_solution_with_a_norms_bound_is_cvxpys_and_starts_the_next():
 
 
 @pytest.mark.slow
+def test_a_point_that_passed_is_polished_under_its_boosts_and_not_found_again():
+    budgets = N * np.geomspace(2e4, 1e5, 8)
+    layer = CvxpyLayer(*allocation("log", N))
+    (x,), solution = layer.solve(weights(8), budgets, history=True)
+    assert_allclose(x, best_allocation("log", weights(8), budgets), rtol=1e-6)
+    mu = np.nan_to_num(solution.history.mu)
+    assert not ((mu[:, :-1] == 0) & (mu[:, 1:] > 1e-2)).any()  # a cold start after a polish
+
+
+@pytest.mark.slow
 def test_the_solver_for_cvxpy_boosts_too():
     problem, (w, budget), (x,) = allocation("inv_pos", N)
     w.value = weights(1)[0]

@@ -92,19 +92,16 @@ def _limits(data: Constraints, curvature: jax.Array, point: Point, shares: jax.A
 def _shares(
     boosts: Boosts, levels: jax.Array, A: mx.Matrix, s: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Those in all boosted blocks, and those without the matrices, whose levels would else confirm
-    themselves."""
+    """With all boosted blocks, and without the matrices, whose levels would confirm themselves."""
     mixing = boosts.mixing(levels)
     sizes = boosts.block_sums(abs(boosts.times(mixing, s)))
     inverse = quotient(jnp.sign(boosts.highest(levels)), sizes)
-    back = boosts.transpose(Mixing(*map(abs, mixing)))
+    back, magnitudes = boosts.transpose(Mixing(*map(abs, mixing))), mx.entrywise(jnp.abs, A)
 
     def of(inverse: jax.Array) -> jax.Array:
-        return mx.transpose_times(
-            mx.entrywise(jnp.abs, A), boosts.times(back, boosts.on_rows(inverse))
-        )
+        return mx.transpose_times(magnitudes, boosts.times(back, boosts.on_rows(inverse)))
 
-    return of(inverse), of(inverse.at[boosts.single :].set(0) if boosts.cone.psd else inverse)
+    return of(inverse), of(inverse.at[boosts.single :].set(0))
 
 
 def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
