@@ -34,6 +34,11 @@ class Verdicts(NamedTuple):
     solution: js.Solution
     false: np.ndarray
 
+    def figures(self) -> tuple[str, str, str]:
+        """The share that is SOLVED, the mean iterations, and the number of false verdicts."""
+        solved, iterations = self.solution.solved.mean(), self.solution.iterations.mean()
+        return f"{solved:.1%}", f"{iterations:.0f}", str(self.false.sum())
+
 
 def allocation(atom: str, size: int) -> tuple:
     """The arguments of a layer."""
@@ -86,10 +91,9 @@ def main() -> None:
         budget = options.size * 10 ** rng.uniform(-6, 7, options.members)
         for dtype in PROMISE:
             exact = functools.partial(best_allocation, atom)
-            solution, false = verdicts(layer.solve, exact, dtype, w, budget)
-            figures = f"{solution.solved.mean():.1%}", f"{solution.iterations.mean():.0f}"
-            row(atom, dtype.__name__, *figures, str(false.sum()))
-            count += false.sum()
+            found = verdicts(layer.solve, exact, dtype, w, budget)
+            row(atom, dtype.__name__, *found.figures())
+            count += found.false.sum()
     raise SystemExit(bool(count))
 
 

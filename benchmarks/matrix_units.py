@@ -142,10 +142,9 @@ def main() -> None:
     header("Matrices in mixed units", "model", "precision", "SOLVED", "iterations", "false")
     for name in options.models:
         for dtype in PROMISE:
-            solution, false = matrix_verdicts(name, dtype, *values)
-            figures = f"{solution.solved.mean():.1%}", f"{solution.iterations.mean():.0f}"
-            row(name, dtype.__name__, *figures, str(false.sum()))
-            count += false.sum()
+            found = matrix_verdicts(name, dtype, *values)
+            row(name, dtype.__name__, *found.figures())
+            count += found.false.sum()
     raise SystemExit(bool(count))
 
 

@@ -79,6 +79,13 @@ class Model:
             returned[np.abs(places)] = True
         return returned[1 : 1 + n], returned[1 + n :]
 
+    def moved_places(
+        self, column_of: np.ndarray, row_of: np.ndarray, n: int
+    ) -> tuple[np.ndarray, ...]:
+        """`places`, once the columns and rows have moved to these, in a program of n variables."""
+        numbers = np.concatenate([[0], 1 + column_of, 1 + n + row_of]).astype(np.int32)
+        return tuple(np.asarray(np.sign(own) * numbers[np.abs(own)]) for own in self.places)
+
     def rows(self) -> tuple[sparse.csr_array, np.ndarray]:
         """The terms in each row of A and b, and the variable of each constant of A, or else −1."""
         pattern, of_A, of_b = self.A[0], self.A[1].terms, self.b.terms

@@ -81,7 +81,6 @@ def _smaller(model: Model, plan: NormBounds) -> Model:
     (row_of, column_of), (m, n) = plan.places(*A.shape), (size - count for size in A.shape)
     entries, P = np.flatnonzero(~np.isin(A.columns, plan.columns)), model.P
     pattern = Pattern(row_of[A.rows[entries]], column_of[A.columns[entries]], (m, n))
-    numbers = np.concatenate([[0], 1 + column_of, 1 + n + row_of]).astype(np.int32)
     return dataclasses.replace(
         model,
         P=P and (Pattern(column_of[P[0].rows], column_of[P[0].columns], (n, n)), P[1]),
@@ -89,7 +88,7 @@ def _smaller(model: Model, plan: NormBounds) -> Model:
         A=(pattern, in_A.picked(entries)),
         b=summed(m, (model.b, np.arange(m + count), row_of, 1.0)),
         cone=dataclasses.replace(model.cone, nonneg=model.cone.nonneg - count),
-        places=tuple(np.asarray(np.sign(own) * numbers[np.abs(own)]) for own in model.places),
+        places=model.moved_places(column_of, row_of, n),
     )
 
 

@@ -112,9 +112,11 @@ class CvxpySolver(ConicSolver):
         return _Result(solution, time.perf_counter() - start)
 
     def _solve(self, problem: ConeProgram, init: Any, **options: Any) -> Solution:
-        finite = np.isfinite(problem.b)
-        rotation = rotation_of(problem.cone, problem.A.to_scipy(), lambda heads, _: finite[heads])
-        if rotation is None or not serves(self.method):
+        finite, rotation = np.isfinite(problem.b), None
+        if serves(self.method):
+            A = problem.A.to_scipy()
+            rotation = rotation_of(problem.cone, A, lambda heads, _: finite[heads])
+        if rotation is None:
             return solve(problem, self.method, init=init, **options)
         x, s, z = rotation.start([jax.numpy.asarray(each) for each in (init.x, init.s, init.z)])
         init = dataclasses.replace(init, x=x, s=s, z=z)

@@ -111,7 +111,6 @@ def _smaller(model: Model, plan: Substitution) -> Model:
     rows, columns = (np.append(column_of[side[of_P]], partners) for side in (P.rows, P.columns))
     keys, targets = np.unique(columns * n + rows, return_inverse=True)
     weights = np.append(np.ones(of_P.size), gains**2)
-    numbers = np.concatenate([[0], 1 + column_of, 1 + n + row_of]).astype(np.int32)
     return dataclasses.replace(
         model,
         P=(
@@ -127,5 +126,5 @@ def _smaller(model: Model, plan: Substitution) -> Model:
         A=(Pattern(row_of[A.rows[of_A]], column_of[A.columns[of_A]], (m, n)), in_A.picked(of_A)),
         b=model.b.picked(plan.kept_rows),
         cone=dataclasses.replace(model.cone, zero=model.cone.zero - plan.rows.size),
-        places=tuple(np.asarray(np.sign(own) * numbers[np.abs(own)]) for own in model.places),
+        places=model.moved_places(column_of, row_of, n),
     )
