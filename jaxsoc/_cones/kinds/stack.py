@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsoc._cones.kinds.base import Kind, Slopes
 from jaxsoc._cones.numerics import small
@@ -33,12 +32,6 @@ class Stack:
     @property
     def is_polyhedral(self) -> bool:
         return all(kind.size == 1 for kind in self.kinds)
-
-    @property
-    def unmixed(self) -> np.ndarray:
-        """The rows that keep their own rounding though they share a block."""
-        flags = [not kind.mixes_rows for kind in self.kinds]
-        return np.repeat(flags, [kind.size * kind.count for kind in self.kinds])
 
     def cut(self, x: jax.Array) -> list[jax.Array]:
         ends = itertools.accumulate(kind.size * kind.count for kind in self.kinds)

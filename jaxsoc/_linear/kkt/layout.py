@@ -10,12 +10,14 @@ adds A'SA to P. A kept block has its own rows in the factor. All of this is stat
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsoc._cones.cone import Cone
+from jaxsoc._cones.kinds.base import Kind
 from jaxsoc._cones.kinds.catalogue import Group, groups_of
 from jaxsoc._cones.kinds.nonnegative import Nonnegative
 from jaxsoc._cones.kinds.stack import Stack
@@ -85,6 +87,16 @@ class Layout:
         self.entries = Entries(
             *map(np.concatenate, zip(in_P, in_A.where(self.from_A), strict=True))
         )
+
+    def rows_of(self, chosen: Callable[[Kind], bool]) -> np.ndarray:
+        """A column that marks the places of the cone's rows whose kind is chosen."""
+        kinds = self.stack.kinds
+        flags = np.repeat(list(map(chosen, kinds)), [kind.size * kind.count for kind in kinds])
+        return np.pad(flags, (self.free, 0))[:, None]
+
+    @property
+    def curved(self) -> np.ndarray:
+        return self.rows_of(lambda kind: kind.size > 1)
 
     def _sums(self, size: int, first: int, of_P: bool, of_A: bool, transposed_from: int) -> Sums:
         """The product with some sparse entries, for `size` rows of the result from `first` on."""

@@ -19,6 +19,9 @@ from jaxsoc._problems.status import Status
 from jaxsoc._tracing.lanes import choose
 
 _CURVATURE = 16  # roundings
+# Times the root of the slip: the widest turn that it may hide. More loses true proofs with long
+# blocks, and less passes false ones.
+_TURN = 8.0
 _SLACK = 3.0  # times the default tolerance, which is near the rounding in float32
 
 
@@ -30,6 +33,16 @@ def _cleaned(matrix: Kkt, ray: jax.Array, noise: jax.Array) -> tuple[jax.Array, 
     return jnp.where(kept, ray, 0), jnp.where(kept, size, 0)
 
 
+def _is_slight(units: Scaled, ray: jax.Array, image: jax.Array, slip: jax.Array) -> jax.Array:
+    """The entries that may come from no more than a turn on the boundary of a curved block.
+
+    A turn by θ slips by θ² only. So if t ≥ x² makes t huge, a ray can gain through x unnoticed.
+    """
+    own, curved = abs(ray) * units.units, units.matrix.layout.curved
+    largest = jnp.where(curved, own + abs(image) / units.weights, 0).max(axis=0)
+    return own < (_TURN * jnp.sqrt(slip) * largest)[None]
+
+
 def _holds(units: Scaled, ray: jax.Array, size: jax.Array, sign: jax.Array) -> jax.Array:
     """Whether Z' takes the ray to zero, but for a part in −K, while sign·rhs'ray is positive."""
     matrix, layout, finfo = units.matrix.transposed(), units.matrix.layout, jnp.finfo(ray.dtype)
@@ -38,6 +51,8 @@ def _holds(units: Scaled, ray: jax.Array, size: jax.Array, sign: jax.Array) -> j
     outside = layout.stack.project(-image[layout.free :])[1]
     slip = relative(jnp.concatenate([image[: layout.free], outside]), terms) + finfo.eps
     gains, tol = sign * units.rhs * ray, _SLACK * precision(ray.dtype).tol
+    if not layout.stack.is_polyhedral:
+        gains = jnp.where(_is_slight(units, ray, image, slip), jnp.minimum(gains, 0), gains)
     holds = slip * abs(gains).sum(axis=0) < tol * gains.sum(axis=0)
     if not layout.symmetric:
         return holds

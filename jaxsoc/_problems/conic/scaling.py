@@ -118,9 +118,9 @@ def fitted_sizes(problem: Conic, data: DataSizes, w: jax.Array, change: jax.Arra
 def rounded_terms(problem: Conic, sizes: Sizes, w: jax.Array) -> jax.Array:
     """The terms, but less where a row that keeps its own rounding is far smaller than its block."""
     layout = problem.plan.layout
-    if not layout.stack.unmixed.any():
+    unmixed = layout.rows_of(lambda kind: not kind.mixes_rows)
+    if not unmixed.any():
         return sizes.terms
-    unmixed = np.pad(layout.stack.unmixed, (layout.free, 0))[:, None]
     own = jnp.where(problem.closed, jnp.where(unmixed, abs(w), sizes.unknowns), 0)
     terms = _APART * (problem.matrix.entrywise(jnp.abs).times(own) + abs(problem.rhs))
     counts = unmixed | (np.arange(layout.size) < layout.n)[:, None]

@@ -11,7 +11,6 @@ from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._linear.kkt.system import Direction, image, pivot_floor
 from jaxsoc._problems.conic.data import Conic, Pair
 from jaxsoc._problems.conic.data_sizes import DataSizes, geometric_mean
-from jaxsoc._problems.conic.equilibration import by_block
 from jaxsoc._problems.conic.scaling import Scaled, Sizes, by_side, rounded_terms
 from jaxsoc._problems.precision import precision
 
@@ -122,7 +121,7 @@ def _least_auxiliary(problem: Conic, sizes: Sizes, is_auxiliary: np.ndarray) -> 
     layout = problem.plan.layout
     if layout.stack.is_polyhedral or not is_auxiliary.any():
         return 0.0
-    curved = by_block(layout, jnp.ones_like(problem.rhs[:, :1])) - 1 + 0 * problem.rhs
+    curved = jnp.where(layout.curved, jnp.ones_like(problem.rhs), 0)
     enters = problem.matrix.entrywise(jnp.abs).times(curved)[: layout.n] > 0
     usual = geometric_mean(jnp.where(is_auxiliary, 0, sizes.unknowns[: layout.n]))
     return jnp.where(enters, usual[None], 0)
