@@ -37,6 +37,7 @@ class Precision(NamedTuple):
     singular: float  # an equilibrated matrix this close to a singular one is taken for it
     resolution: float  # roundings of the residual that a correction may leave unmet. Less is slower
     beyond_doubt: float  # a correction below this share of the target is spared the test for noise
+    spare_bits: int  # that a block may lose while a correction holds. More passes wrong active sets
     newton: Regularization
     derivative: Regularization
 
@@ -55,6 +56,7 @@ _DOUBLE = Precision(
     singular=1e-11,
     resolution=1e-4,
     beyond_doubt=1e-3,
+    spare_bits=20,
     newton=Regularization(1e-10, 1e-6),
     derivative=Regularization(1e-9, 1e-8),
 )
@@ -72,6 +74,7 @@ _SINGLE = Precision(
     singular=1e-5,
     resolution=0.05,
     beyond_doubt=0.0,
+    spare_bits=10,
     newton=Regularization(1e-6, 1e-3),
     derivative=Regularization(1e-5, 3e-4),
 )

@@ -18,7 +18,7 @@ from jaxsoc._problems.conic.data import Conic, Pair, to_user
 from jaxsoc._problems.conic.data_sizes import DataSizes
 from jaxsoc._problems.conic.lopsided import Restart, Sighting
 from jaxsoc._problems.conic.scaling import Scaled, Sizes
-from jaxsoc._problems.conic.stopping import equation_sizes, relative, yardsticks
+from jaxsoc._problems.conic.stopping import equation_sizes, least_sizes, relative, yardsticks
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.stages import Stage, Start, Steps, When
@@ -37,6 +37,7 @@ class Watch(NamedTuple):
 class Request(NamedTuple):
     start: Pair
     warm: jax.Array
+    resumes: jax.Array | None  # whether the start passed in the last round, and is judged first
     tol: jax.Array
     limit: int  # of iterations
     auxiliary: tuple[int, ...]  # the variables that nobody asked for
@@ -85,20 +86,26 @@ def _target(stage: Any, tol: jax.Array) -> jax.Array:
     return jnp.where(stage.steps == Steps.SMOOTHING, smoothing, target)
 
 
-def _watched(
-    request: Request, problem: Conic, near: Pair, sizes: Sizes, active: jax.Array, now: Progress
-) -> Progress:
+def _sighting(request: Request, problem: Conic, end: Pair, sizes: Sizes, best: Judged) -> Sighting:
+    passed, n = best.error <= request.tol, problem.plan.layout.n
+    units = problem.factors[:n]
+    curvature = abs(problem.matrix.curvature()) / units / units
+    return Sighting(
+        near=to_user(problem, choose(passed, best.point, end)),
+        sizes=(sizes.unknowns[:n] * units).T,
+        least_sizes=(least_sizes(best.change[:n], request.tol, request.auxiliary) * units).T,
+        curvature=jnp.broadcast_to(curvature, (n, len(passed))).T,
+        z=to_user(problem, best.point).z,
+        passed=passed,
+        warm=request.warm,
+    )
+
+
+def _watched(request: Request, seen: Sighting, active: jax.Array, now: Progress) -> Progress:
     """Stop the members whose blocks are lopsided. No point of theirs passes, even the last."""
     assert request.watch is not None
-    passed, n = now.best.error <= request.tol, problem.plan.layout.n
-    units = problem.factors[:n]
-    curvature = jnp.broadcast_to(abs(problem.matrix.curvature()) / units / units, (n, len(active)))
-    near = choose(passed, now.best.point, near)
-    seen = to_user(problem, near), (sizes.unknowns[:n] * units).T, curvature.T
-    asked = request.watch.ask(
-        Sighting(*seen, to_user(problem, now.best.point).z, passed, request.warm)
-    )
-    doubted = active & asked.wanted & passed
+    asked = request.watch.ask(seen)
+    doubted = active & asked.wanted & seen.passed
     again = active & asked.wanted & request.watch.allowed & (now.tally.iterations < request.limit)
     return now._replace(
         best=now.best._replace(error=jnp.where(doubted, 2 * request.tol, now.best.error)),
@@ -187,7 +194,8 @@ def _run_stage(
         # A start that has failed once would only ask for its own boosts again.
         cold = [k for k, each in enumerate(stages) if each.start == Start.COLD]
         warm = request.warm & (number < min(cold, default=len(stages)))
-        return _watched(request._replace(warm=warm), problem, origin, sizes, active, now)
+        seen = _sighting(request._replace(warm=warm), problem, origin, sizes, best)
+        return _watched(request, seen, active, now)
 
     used = sorted({each.steps for each in stages})
     methods = [(by_interior, by_smoothing, by_polish)[steps] for steps in used]
@@ -236,7 +244,6 @@ def run_stages(
         )
         best = nothing.best._replace(point=request.start)
         return nothing._replace(best=best, units=Units(units.units, units.gap))
-    if request.watch is not None:
-        resumes = request.watch.unasked.resumes
+    if (resumes := request.resumes) is not None:
         nothing = nothing._replace(last=choose(resumes, request.start, zero), unjudged=resumes)
     return loop(going, trip, (jnp.int32(0), nothing))[1]

@@ -56,6 +56,6 @@ def solve_conic(form: ConicForm, order: Order, *call: Any, levels: Any = None) -
     types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), blank)
     solve, given = (
         functools.partial(_solve_batch, order, types),
-        Call._make((form.vectors(), *call, levels)),
+        Call._make((form.vectors(), *call, levels, None)),
     )
     return as_one_member(solve, (form.raw(), given), blank=blank)

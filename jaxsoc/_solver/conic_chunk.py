@@ -40,6 +40,7 @@ class Call(NamedTuple):
     tol: jax.Array
     kappa: jax.Array | None
     levels: jax.Array | None  # of the boosts to begin with, if any block has one
+    resumes: jax.Array | None = None  # see `Request`
 
 
 class Root(NamedTuple):
@@ -92,7 +93,8 @@ def solve_once(
     problem = conic_data.conic(operator, call.vectors, members)
     dtype, data = problem.rhs.dtype, data_sizes(problem)
     start = conic_data.from_user(problem, call.start)
-    request = Request(start, own(call.warm), own(call.tol), limit, order.auxiliary, watch)
+    warm, tol = own(call.warm), own(call.tol)
+    request = Request(start, warm, call.resumes, tol, limit, order.auxiliary, watch)
     progress = run_stages(stages, problem, data, request, count)
 
     best, (iterations, rows) = progress.best, progress.tally

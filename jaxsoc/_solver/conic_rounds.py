@@ -46,6 +46,7 @@ def _round(order: Order, raw: Raw, call: Call, last: _Round) -> _Round:
         start=start,
         warm=warm,
         levels=levels,
+        resumes=last.restart.resumes,
     )
     watch = Watch(ask, last.restart._replace(wanted=jnp.zeros_like(going)), last.number < _RESTARTS)
     operator = conic_data.operator(raw.matrices(levels), units.T)

@@ -110,10 +110,10 @@ def _digest(value: Any) -> bytes:
     return hashlib.sha256(content).digest()
 
 
-def _auxiliary(places: Sequence[np.ndarray], n: int) -> tuple[int, ...]:
+def _auxiliary(model: Model) -> tuple[int, ...]:
     """The entries of x that a layer does not return. A multiplier may hang on any of them."""
-    returned = np.concatenate([np.zeros(1, int), *(abs(own).ravel() for own in places)]) - 1
-    return () if returned.max() >= n else tuple(np.setdiff1d(np.arange(n), returned).tolist())
+    of_x, of_z = model.returned
+    return () if of_z.any() else tuple(np.flatnonzero(~of_x).tolist())
 
 
 class Maps:
@@ -140,7 +140,7 @@ class Maps:
         logarithms = [k for k, parameter in enumerate(self.parameters) if parameter.logarithmic]
         self._owners = [*range(len(self.parameters)), *logarithms]  # of each term's source
         self.sizes = {"x": model.q.constant.size, "s": self.cone.size, "z": self.cone.size}
-        self.auxiliary = _auxiliary(self.places, self.sizes["x"])
+        self.auxiliary = _auxiliary(model)
         self._built: dict[Callable[..., Any], Any] = {}
 
     def once(self, build: Callable[["Maps"], T]) -> T:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import second_order_heads
-from jaxsoc._linear.sparse.matrix import Pattern, Sparse
+from jaxsoc._linear.sparse.matrix import Pattern, Sparse, on_pattern
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc._solver.solution import Solution
 from jaxsoc.interop._indexing import either, take
@@ -60,14 +60,21 @@ class Rotation(NamedTuple):
         turn = sparse.csr_array(sparse.diags_array(diagonal) + upper + upper.T)
         return turn[:, self._order(size)]
 
+    def spread(self, A: Pattern) -> tuple[Pattern, sparse.coo_array]:
+        """The rotated A's pattern, and the matrix that gives its values from those of A."""
+        m = A.shape[0]
+        terms = sparse.coo_array(self.matrix(m)[:, A.rows])
+        keys = A.columns[terms.col].astype(np.int64) * m + terms.row
+        keys, targets = np.unique(keys, return_inverse=True)
+        weights = sparse.coo_array((terms.data, (targets, terms.col)), (keys.size, A.rows.size))
+        return Pattern(keys % m, keys // m, A.shape), weights
+
     def of_program(self, program: ConeProgram) -> ConeProgram:
         """Its pattern keeps the zeros, so that a parameter's value does not change it."""
         A, turn = program.A, self.matrix(len(program.b))
         assert isinstance(A, Sparse)
-        spread = sparse.coo_array(turn[:, A.rows])
-        values = spread.data * np.asarray(A.values)[spread.col]
-        entries = values, (spread.row, A.columns[spread.col])
-        rows = sparse.csr_array(entries, A.shape), turn @ np.asarray(program.b)
+        pattern, weights = self.spread(A._pattern)
+        rows = on_pattern(pattern, weights @ np.asarray(A.values)), turn @ np.asarray(program.b)
         return ConeProgram(program.P, program.q, *rows, program.cone)._with(_rotated=self.blocks)
 
 
@@ -95,7 +102,9 @@ def rotation_of(
     return Rotation(tuple(blocks.tolist()), heads[blocks], differences) if blocks.size else None
 
 
-def _pruned(affine: Affine) -> Affine:
+def _mapped(matrix: sparse.coo_array, given: Affine) -> Affine:
+    """The product, without the slopes that cancel."""
+    affine = summed(matrix.shape[0], (given, matrix.col, matrix.row, matrix.data))
     for slope in affine.slopes:
         slope.eliminate_zeros()
     return affine
@@ -118,16 +127,12 @@ def rotation_in(model: Model) -> Rotation | None:
 def with_rotated_blocks(model: Model) -> tuple[Rotation, Model] | None:
     if not (rotation := rotation_in(model)):
         return None
-    (A, in_A), (m, n) = model.A, model.A[0].shape
-    turn = rotation.matrix(m)
-    spread, of_b = sparse.coo_array(turn[:, A.rows]), sparse.coo_array(turn)
-    keys = A.columns[spread.col].astype(np.int64) * m + spread.row
-    keys, targets = np.unique(keys, return_inverse=True)
-    values = _pruned(summed(keys.size, (in_A, spread.col, targets, spread.data)))
+    pattern, weights = rotation.spread(model.A[0])
+    values = _mapped(weights, model.A[1])
     kept = np.unique(values.terms.row)
     return rotation, dataclasses.replace(
         model,
-        A=(Pattern(keys[kept] % m, keys[kept] // m, (m, n)), values.picked(kept)),
-        b=_pruned(summed(m, (model.b, of_b.col, of_b.row, of_b.data))),
+        A=(Pattern(pattern.rows[kept], pattern.columns[kept], pattern.shape), values.picked(kept)),
+        b=_mapped(sparse.coo_array(rotation.matrix(model.cone.size)), model.b),
         rotated=rotation.blocks,
     )

@@ -11,6 +11,7 @@ from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._problems.conic.boosted import boosted_point
 from jaxsoc._problems.conic.data_sizes import quotient
 from jaxsoc._problems.form import Point
+from jaxsoc._problems.precision import precision
 from jaxsoc._problems.scales import positive_or
 from jaxsoc._tracing.loops import select
 
@@ -39,6 +40,7 @@ class Sighting(NamedTuple):
 
     near: Point  # the best point if it passed, or else where the path ended
     sizes: jax.Array  # of x, by which it was judged
+    least_sizes: jax.Array  # by which the best point's correction would still pass
     curvature: jax.Array  # the diagonal of P
     z: jax.Array  # of the best point
     passed: jax.Array  # whether that met the tolerance
@@ -59,6 +61,11 @@ class _Limits(NamedTuple):
     s: jax.Array
     z: jax.Array
     is_sizable: jax.Array  # whether a row has a variable that is known not to be near zero
+
+
+class _Loss(NamedTuple):
+    bits: jax.Array  # the most that rounding takes from a block that matters
+    levels: jax.Array  # under which it would take none
 
 
 def _limits(data: Constraints, curvature: jax.Array, point: Point, shares: jax.Array) -> _Limits:
@@ -104,28 +111,37 @@ def _shares(
     return of(inverse), of(inverse.at[boosts.single :].set(0))
 
 
-def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
+def _loss(
+    boosts: Boosts, levels: jax.Array, seen: Sighting, point: Point, s: jax.Array, limits: _Limits
+) -> _Loss:
     """A block without a multiplier has no bearing on x, but it can jam the path to it."""
-    point, finfo = boosted_point(boosts, last.levels, seen.near, undo=True), jnp.finfo(data.b.dtype)
-    s = data.b - mx.times(data.A, point.free)
-    limits = _limits(data, seen.curvature, point, last.shares)
     # A block may be slight beside the others, as that of a tiny probability is.
     terms, gaps = (boosts.block_sums(x) for x in (abs(point.s * point.z), point.s * point.z))
     weighty = terms >= _NEGLIGIBLE * terms.max()
     counts = weighty | (boosts.block_sums(limits.is_sizable.astype(terms.dtype)) > 0)
     most = jnp.where(boosts.on_rows(weighty), tightened(boosts, Bounded(s, limits.s)), limits.s)
-    sides = Bounded(s, most), Bounded(point.z, limits.z)
-    change, bits = imbalance(boosts, last.levels, *sides, gaps)
-    held = boosts.block_sums(abs(seen.z)) > 0
-    lost = jnp.where(counts & (held | (~seen.passed & (bits > finfo.nmant / 2))), bits, 0).max()
-
-    levels = last.levels + jnp.round(change)
+    change, bits = imbalance(boosts, levels, Bounded(s, most), Bounded(point.z, limits.z), gaps)
+    held, finfo = boosts.block_sums(abs(seen.z)) > 0, jnp.finfo(s.dtype)
+    matters = counts & (held | (~seen.passed & (bits > finfo.nmant / 2)))
+    levels += jnp.round(change)
     # A slight block goes no further than the others, and a product of two factors stays in range.
     highest = jnp.minimum(jnp.where(counts, boosts.highest(levels), 0).max(), finfo.maxexp // 3)
-    levels = jnp.clip(levels, -highest, highest)
+    return _Loss(jnp.where(matters, bits, 0).max(), jnp.clip(levels, -highest, highest))
+
+
+def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sighting) -> Restart:
+    """Whether and how a member begins again, given how it began this time."""
+    point = boosted_point(boosts, last.levels, seen.near, undo=True)
+    s = data.b - mx.times(data.A, point.free)
+    limits = _limits(data, seen.curvature, point, last.shares)
+    bits, levels = _loss(boosts, last.levels, seen, point, s, limits)
     all_shares, shares = _shares(boosts, levels, data.A, s)
     units = 1 / jnp.maximum(1 / seen.sizes, all_shares)
-    wanted = lost > jnp.where(seen.passed, _IF_PASSED, _IF_FAILED)
+
+    # With digits to spare, the correction can tell that x would pass in those units too.
+    would_pass = (seen.least_sizes <= jnp.maximum(abs(point.free), units)).all()
+    spare = jnp.where(would_pass, precision(s.dtype).spare_bits, _IF_PASSED)
+    wanted = bits > jnp.where(seen.passed, spare, _IF_FAILED)
     wanted &= jnp.isfinite(levels.sum() + units.sum())
     # A start that fails even under its own boosts says nothing about this problem.
     is_stale = seen.warm & ~seen.passed & last.levels.any()

@@ -127,6 +127,17 @@ def _least_auxiliary(problem: Conic, sizes: Sizes, is_auxiliary: np.ndarray) -> 
     return jnp.where(enters, usual[None], 0)
 
 
+def _exchange(tol: jax.Array) -> jax.Array:
+    """A tolerance below the default tightens the residual alone: rounding bounds the rest."""
+    return jnp.minimum(tol / precision(tol.dtype).tol, 1) / _CORRECTION_PER_TOL
+
+
+def least_sizes(correction: jax.Array, tol: jax.Array, auxiliary: tuple[int, ...]) -> jax.Array:
+    """The least size of each variable at which this correction of x passes."""
+    leeway = np.where(np.isin(np.arange(len(correction)), auxiliary), _AUXILIARY, 1)
+    return correction * (_exchange(tol) / tol)[None] / leeway[:, None].astype(tol.dtype)
+
+
 def yardsticks(
     problem: Conic,
     data: DataSizes,
@@ -160,8 +171,7 @@ def yardsticks(
         jnp.maximum(hidden / _RESOLVED, 1),
         softness,
         hidden < 1,
-        # A tolerance below the default tightens the residual alone: rounding bounds the rest.
-        jnp.minimum(tol / precision(tol.dtype).tol, 1) / _CORRECTION_PER_TOL,
+        _exchange(tol),
     )
 
 
