@@ -51,6 +51,7 @@ def _of_ratios(boosts: Boosts, levels: jax.Array, x: Bounded, dual: bool) -> Imb
     value, and the smaller with `most`. On the boundary, u or v and the mean give the ratio too.
     """
     is_rotated = np.arange(boosts.single) < len(boosts.rotated)
+    is_power = np.arange(boosts.single) >= boosts.single - len(boosts.cone.power)
     weight = np.append(np.full(boosts.single - len(boosts.cone.power), 0.5), boosts.cone.power)
     per_level, weight = (each.astype(levels.dtype) for each in (1 + is_rotated, weight))
     weights = np.stack([0 * weight + 1, 1 - weight, weight])
@@ -65,7 +66,8 @@ def _of_ratios(boosts: Boosts, levels: jax.Array, x: Bounded, dual: bool) -> Imb
     ratio = jnp.where(u == v, 0, u - v) - done
     ratios = sure(1, u - most_v, u - most_mean, mean - most_v)
     ratios -= sure(-1, v - most_u, mean - most_u, v - most_mean)
-    costs = np.where(is_rotated, 1, _APART * weights).astype(levels.dtype)
+    # In a power block the whole ratio counts, however it is seen: it tells how small u or v is.
+    costs = np.where(is_rotated, 1, _APART * np.where(is_power, 1, weights)).astype(levels.dtype)
     signed = jnp.sign(ratios.sum(axis=0)) * abs(ratios).max(axis=0) / per_level
     return Imbalance(-signed if dual else signed, (costs * abs(ratios)).max(axis=0))
 

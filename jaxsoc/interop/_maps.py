@@ -20,14 +20,26 @@ from scipy import sparse
 
 from jaxsoc._linear.sparse.matrix import Pattern, on_pattern
 from jaxsoc._problems.program.problem import ConeProgram
-from jaxsoc.interop._indexing import IN_BOUNDS, either, take
+from jaxsoc.interop._absolutes import without_absolutes
+from jaxsoc.interop._indexing import IN_BOUNDS, either, scaled, take
 from jaxsoc.interop._model import Affine, Model
 from jaxsoc.interop._norm_bounds import without_norm_bounds
 from jaxsoc.interop._pairs import with_split_pairs
+from jaxsoc.interop._powers import with_power_blocks
 from jaxsoc.interop._rotation import with_rotated_blocks
 from jaxsoc.interop._squares import without_squares
 
 T = TypeVar("T")
+
+# The first that applies to a model gives another, to which the same is done.
+_REWRITINGS = (
+    without_squares,
+    with_split_pairs,
+    without_norm_bounds,
+    with_rotated_blocks,
+    with_power_blocks,
+    without_absolutes,
+)
 
 # Compilations live as long as a layer needs them. The latest few outlive their layers, for the
 # user who builds the same layer again in each step.
@@ -129,8 +141,7 @@ class Maps:
         self.places, self.maximize, self.geometric = model.places, model.maximize, model.geometric
         self.scales = model.scales or (None,) * len(model.places)
         self.rotated = model.rotated
-        rewritings = without_squares, with_split_pairs, without_norm_bounds, with_rotated_blocks
-        rewritten = next(filter(None, (rewrite(model) for rewrite in rewritings)), None)
+        rewritten = next(filter(None, (rewrite(model) for rewrite in _REWRITINGS)), None)
         self.rewriting = rewritten[0] if rewritten else None
         presolved = Maps(rewritten[1], constants) if rewritten else None
         self.key: bytes = _digest(
@@ -202,7 +213,7 @@ class Maps:
             if (places == 0).any():
                 value = either(places != 0, value, 0)
             if scale is not None:
-                value *= jnp.broadcast_to(scale.astype(value.dtype), value.shape)
+                value = scaled(value, scale)
             return jnp.exp(value) if self.geometric and not dual else value
 
         return tuple(map(pick, self.places, self.scales))

@@ -79,6 +79,14 @@ class Model:
             returned[np.abs(places)] = True
         return returned[1 : 1 + n], returned[1 + n :]
 
+    @property
+    def private(self) -> np.ndarray:
+        """Whether each variable is neither returned nor in the cost."""
+        private = ~self.returned[0]
+        private[self.q.terms.row] = False
+        private[self.P[0].columns if self.P else []] = False
+        return private
+
     def moved_places(
         self, column_of: np.ndarray, row_of: np.ndarray, n: int
     ) -> tuple[np.ndarray, ...]:

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jaxsoc._cones.layout import second_order_heads
-from jaxsoc._linear.sparse.matrix import Pattern
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc._solver.solution import Solution
 from jaxsoc.interop._indexing import either, take
-from jaxsoc.interop._model import Model, summed
+from jaxsoc.interop._model import Model
 from jaxsoc.interop._rotation import rotation_in
+from jaxsoc.interop._substitution import substituted
 
 
 class NormBounds(NamedTuple):
@@ -57,10 +58,7 @@ class NormBounds(NamedTuple):
 def _candidates(model: Model) -> NormBounds:
     """The variables that are all of a block's first row, and else enter only one upper bound."""
     (A, in_A), (m, n), cone = model.A, model.A[0].shape, model.cone
-    returns_x, returns_z = model.returned
-    spared = returns_x | (np.bincount(A.columns, minlength=n) != 2)
-    spared[model.q.terms.row] = True
-    spared[model.P[0].columns if model.P else []] = True
+    spared = ~model.private | (np.bincount(A.columns, minlength=n) != 2)
     is_head = np.isin(np.arange(m), second_order_heads(cone))
     is_head &= (np.bincount(A.rows, minlength=m) == 1) & ~np.isin(np.arange(m), model.b.terms.row)
     is_bound = (np.arange(m) >= cone.zero) & (np.arange(m) < cone.zero + cone.nonneg)
@@ -70,26 +68,17 @@ def _candidates(model: Model) -> NormBounds:
         rows[A.columns[own]] = A.rows[own]
         return rows
 
-    rows, heads = row_with(1, is_bound & ~returns_z), row_with(-1, is_head)
+    rows, heads = row_with(1, is_bound & ~model.returned[1]), row_with(-1, is_head)
     columns = np.flatnonzero(~spared & (rows >= 0) & (heads >= 0))
     columns = columns[np.bincount(rows[columns], minlength=m)[rows[columns]] == 1]
     return NormBounds(columns, rows[columns], heads[columns])
 
 
 def _smaller(model: Model, plan: NormBounds) -> Model:
-    (A, in_A), count = model.A, plan.columns.size
-    (row_of, column_of), (m, n) = plan.places(*A.shape), (size - count for size in A.shape)
-    entries, P = np.flatnonzero(~np.isin(A.columns, plan.columns)), model.P
-    pattern = Pattern(row_of[A.rows[entries]], column_of[A.columns[entries]], (m, n))
-    return dataclasses.replace(
-        model,
-        P=P and (Pattern(column_of[P[0].rows], column_of[P[0].columns], (n, n)), P[1]),
-        q=model.q.picked(np.delete(np.arange(n + count), plan.columns)),
-        A=(pattern, in_A.picked(entries)),
-        b=summed(m, (model.b, np.arange(m + count), row_of, 1.0)),
-        cone=dataclasses.replace(model.cone, nonneg=model.cone.nonneg - count),
-        places=model.moved_places(column_of, row_of, n),
-    )
+    m, count = model.cone.size, plan.columns.size
+    entries = np.ones(m), (plan.places(*model.A[0].shape)[0], np.arange(m))
+    cone = dataclasses.replace(model.cone, nonneg=model.cone.nonneg - count)
+    return substituted(model, sparse.coo_array(entries, (m - count, m)), plan.columns, cone=cone)
 
 
 def without_norm_bounds(model: Model) -> tuple[NormBounds, Model] | None:

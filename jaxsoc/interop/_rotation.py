@@ -14,11 +14,12 @@ from scipy import sparse
 
 from jaxsoc._cones.cone import Cone
 from jaxsoc._cones.layout import second_order_heads
-from jaxsoc._linear.sparse.matrix import Pattern, Sparse, on_pattern
+from jaxsoc._linear.sparse.matrix import Sparse, on_pattern
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc._solver.solution import Solution
 from jaxsoc.interop._indexing import either, take
-from jaxsoc.interop._model import Affine, Model, summed
+from jaxsoc.interop._model import Model
+from jaxsoc.interop._substitution import spread, substituted
 
 
 class Rotation(NamedTuple):
@@ -60,20 +61,11 @@ class Rotation(NamedTuple):
         turn = sparse.csr_array(sparse.diags_array(diagonal) + upper + upper.T)
         return turn[:, self._order(size)]
 
-    def spread(self, A: Pattern) -> tuple[Pattern, sparse.coo_array]:
-        """The rotated A's pattern, and the matrix that gives its values from those of A."""
-        m = A.shape[0]
-        terms = sparse.coo_array(self.matrix(m)[:, A.rows])
-        keys = A.columns[terms.col].astype(np.int64) * m + terms.row
-        keys, targets = np.unique(keys, return_inverse=True)
-        weights = sparse.coo_array((terms.data, (targets, terms.col)), (keys.size, A.rows.size))
-        return Pattern(keys % m, keys // m, A.shape), weights
-
     def of_program(self, program: ConeProgram) -> ConeProgram:
         """Its pattern keeps the zeros, so that a parameter's value does not change it."""
         A, turn = program.A, self.matrix(len(program.b))
         assert isinstance(A, Sparse)
-        pattern, weights = self.spread(A._pattern)
+        pattern, weights = spread(turn, A._pattern)
         rows = on_pattern(pattern, weights @ np.asarray(A.values)), turn @ np.asarray(program.b)
         return ConeProgram(program.P, program.q, *rows, program.cone)._with(_rotated=self.blocks)
 
@@ -102,14 +94,6 @@ def rotation_of(
     return Rotation(tuple(blocks.tolist()), heads[blocks], differences) if blocks.size else None
 
 
-def _mapped(matrix: sparse.coo_array, given: Affine) -> Affine:
-    """The product, without the slopes that cancel."""
-    affine = summed(matrix.shape[0], (given, matrix.col, matrix.row, matrix.data))
-    for slope in affine.slopes:
-        slope.eliminate_zeros()
-    return affine
-
-
 def rotation_in(model: Model) -> Rotation | None:
     """It spares a block whose multiplier is returned, or whose first row alone may be infinite."""
     if model.rotated or not model.cone.soc:
@@ -127,12 +111,4 @@ def rotation_in(model: Model) -> Rotation | None:
 def with_rotated_blocks(model: Model) -> tuple[Rotation, Model] | None:
     if not (rotation := rotation_in(model)):
         return None
-    pattern, weights = rotation.spread(model.A[0])
-    values = _mapped(weights, model.A[1])
-    kept = np.unique(values.terms.row)
-    return rotation, dataclasses.replace(
-        model,
-        A=(Pattern(pattern.rows[kept], pattern.columns[kept], pattern.shape), values.picked(kept)),
-        b=_mapped(sparse.coo_array(rotation.matrix(model.cone.size)), model.b),
-        rotated=rotation.blocks,
-    )
+    return rotation, substituted(model, rotation.matrix(model.cone.size), rotated=rotation.blocks)
