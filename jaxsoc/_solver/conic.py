@@ -16,7 +16,7 @@ from jaxsoc._methods.newton.polish import Judged, polish
 from jaxsoc._problems.conic import scaling
 from jaxsoc._problems.conic.data import Conic, Pair, to_user
 from jaxsoc._problems.conic.data_sizes import DataSizes
-from jaxsoc._problems.conic.lopsided import Restart, Sighting
+from jaxsoc._problems.conic.lopsided import Restart, Resume, Sighting
 from jaxsoc._problems.conic.scaling import Scaled, Sizes
 from jaxsoc._problems.conic.stopping import equation_sizes, least_sizes, relative, yardsticks
 from jaxsoc._problems.precision import precision
@@ -37,7 +37,7 @@ class Watch(NamedTuple):
 class Request(NamedTuple):
     start: Pair
     warm: jax.Array
-    resumes: jax.Array | None  # whether the start passed in the last round, and is judged first
+    resumes: jax.Array | None  # a `Resume`, if the start may be the last round's point
     tol: jax.Array
     limit: int  # of iterations
     auxiliary: tuple[int, ...]  # the variables that nobody asked for
@@ -221,6 +221,8 @@ def run_stages(
         active &= (stage.when != When.WARM) | request.warm
         active &= (stage.when != When.LOST) | (progress.best.error > precision(dtype).near)
         active &= (stage.when != When.CLOSE) | (progress.best.residual <= 10 * request.tol)
+        if request.resumes is not None:
+            active &= (stage.when != When.ONWARD) | (request.resumes == Resume.PATH)
         run = functools.partial(_run_stage, stages, problem, data, request, number, stage, active)
         return number + 1, branch(active.any(), lambda: run(progress), lambda: progress)
 
@@ -245,5 +247,6 @@ def run_stages(
         best = nothing.best._replace(point=request.start)
         return nothing._replace(best=best, units=Units(units.units, units.gap))
     if (resumes := request.resumes) is not None:
-        nothing = nothing._replace(last=choose(resumes, request.start, zero), unjudged=resumes)
+        last = choose(resumes != Resume.NOTHING, request.start, zero)
+        nothing = nothing._replace(last=last, unjudged=resumes == Resume.POLISH)
     return loop(going, trip, (jnp.int32(0), nothing))[1]

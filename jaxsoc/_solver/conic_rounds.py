@@ -10,7 +10,7 @@ from jaxsoc._methods.conic import Tally
 from jaxsoc._problems.conic import data as conic_data
 from jaxsoc._problems.conic.boosted import boosted_point, boosted_rows
 from jaxsoc._problems.conic.form import Raw
-from jaxsoc._problems.conic.lopsided import Constraints, Restart, Sighting, next_restart
+from jaxsoc._problems.conic.lopsided import Constraints, Restart, Resume, Sighting, next_restart
 from jaxsoc._solver.conic import Watch
 from jaxsoc._solver.conic_chunk import Call, Order, Result, no_steps, solve_once
 from jaxsoc._tracing.lanes import loop
@@ -39,7 +39,7 @@ def _round(order: Order, raw: Raw, call: Call, last: _Round) -> _Round:
         return each(Constraints(A, vectors.q, vectors.b), last.restart, seen)
 
     b = jax.vmap(functools.partial(boosted_rows, boosts))(levels, vectors.b)
-    start = jax.vmap(select)(last.restart.resumes, last.restart.point, call.start)
+    start = jax.vmap(select)(last.restart.resumes != Resume.NOTHING, last.restart.point, call.start)
     start = jax.vmap(functools.partial(boosted_point, boosts))(levels, start)
     own = call._replace(
         vectors=vectors._replace(b=b, valid=vectors.valid & going),
@@ -61,9 +61,10 @@ def solve_in_rounds(order: Order, types: Result, members: int, raw: Raw, call: C
     call = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (members, *leaf.shape[1:])), call)
     assert call.levels is not None
     zero, everyone = jnp.zeros_like(call.vectors.q), jnp.ones(members, bool)
+    resumes = jnp.full(members, Resume.NOTHING, jnp.int32)
     first = _Round(
         jnp.int32(0),
-        Restart(everyone, call.warm, call.levels, zero + 1, zero, ~everyone, call.start),
+        Restart(everyone, call.warm, call.levels, zero + 1, zero, resumes, call.start),
         no_steps(order, members, zero.dtype),
         jax.tree.map(lambda kind: jnp.zeros((members, *kind.shape), kind.dtype), types),
     )

@@ -29,6 +29,7 @@ class When(enum.IntEnum):
     WARM = 1  # and the user gave a start
     LOST = 2  # and the best point is far from a solution
     CLOSE = 3  # and the best point has a small residual
+    ONWARD = 4  # and the last round's path goes on under new boosts
 
 
 class Stage(NamedTuple):
@@ -51,6 +52,7 @@ _LONG_POLISH = Stage(POLISH, LAST, 20, patience=6)
 _REFIT = Stage(POLISH, BEST, 10, when=When.CLOSE)
 _NEWTON = Stage(SMOOTHING, GIVEN, 40), _POLISH, _REFIT
 _WARM_NEWTON = Stage(SMOOTHING, GIVEN, 10, when=When.WARM), _POLISH
+_ONWARD = Stage(INTERIOR, LAST, 25, when=When.ONWARD, careful=True), _POLISH, _REFIT
 _INTERIOR = (
     Stage(INTERIOR, COLD, 35),
     _POLISH,
@@ -89,7 +91,7 @@ def stages_for(
 ) -> tuple[Stage, ...]:
     """Smoothing Newton needs the fewest solves on dense data, and the interior point on sparse.
 
-    Where blocks can be `boosted`, a round first polishes a point that passed in the one before.
+    Where blocks can be `boosted`, a round may first take up the last one's point.
     """
     resumed = (_POLISH,) * boosted
     if isinstance(method, SmoothingNewton):
@@ -101,5 +103,5 @@ def stages_for(
         # A proof needs balanced blocks, so a path that proves nothing first shows their sizes.
         stages = resumed + _INTERIOR[:2] * boosted + _RESCUE
         return tuple(s if method.polish or s.steps != POLISH else judge for s in stages)
-    first = resumed + ((_WARM_NEWTON * warm + _INTERIOR) if sparse else _NEWTON)
+    first = resumed + ((_ONWARD * boosted + _WARM_NEWTON * warm + _INTERIOR) if sparse else _NEWTON)
     return first + (_INTERIOR * (not sparse) + _RESCUE + _RESTARTS * (not monotone)) * rescue

@@ -14,7 +14,7 @@ from jaxsoc.interop import CvxpyLayer
 pytestmark = pytest.mark.filterwarnings("ignore:.*being approximated")
 
 POINTS = np.array([[2.0, -3.0, 0.1, 4.0], [-1.0, 0.2, 5.0, 0.5], [1.0, 1.0, 1.0, 1.0]])
-CAPS = np.array([9.0, 2.0, -30.0])  # the third member is infeasible
+CAPS = np.array([9.0, 0.5, -30.0])  # the third member is infeasible
 
 
 def solved_form(layer):
@@ -33,7 +33,7 @@ def model():
     )
     cost += cp.power(x[0], 3) + cp.power(x[1], 4) / 9 + cp.power(x[3], -2) - cp.power(x[3], 0.3)
     cost += cp.inv_pos(x[3]) + cp.power(cp.abs(x[0] - 2 * x[2]), 2.5, approx=False) / 9
-    rules = [cp.norm(x) <= 9, cp.sum(x) <= cap]
+    rules = [cp.norm(x) <= 9, x[2] <= cap]
     problem = cp.Problem(cp.Minimize(cost), rules)
     layer = CvxpyLayer(problem, [point, cap], [x, rules[1].dual_variables[0]])
 

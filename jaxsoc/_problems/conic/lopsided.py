@@ -1,5 +1,6 @@
 """Telling when rounding loses a row of a block, and how to begin again so that it does not."""
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,14 @@ _IF_FAILED, _IF_PASSED = 6, 10
 _NEGLIGIBLE = 1e-3
 
 
+class Resume(enum.IntEnum):
+    """What a round first does with the last one's point. A boost keeps a point on its path."""
+
+    NOTHING = 0
+    PATH = 1
+    POLISH = 2
+
+
 class Restart(NamedTuple):
     """How a member is to begin, in the user's units."""
 
@@ -31,7 +40,7 @@ class Restart(NamedTuple):
     levels: jax.Array
     units: jax.Array  # a guess at those of x
     shares: jax.Array  # one over the size at which each variable would fill a boosted block, or 0
-    resumes: jax.Array  # whether to try first to polish the point, which had passed
+    resumes: jax.Array  # a `Resume`
     point: Point
 
 
@@ -145,7 +154,9 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     wanted &= jnp.isfinite(levels.sum() + units.sum())
     # A start that fails even under its own boosts says nothing about this problem.
     is_stale = seen.warm & ~seen.passed & last.levels.any()
-    restart = Restart(wanted, seen.warm, levels, units, shares, seen.passed, point)
+    resumes = jnp.where(seen.warm, jnp.int32(Resume.NOTHING), jnp.int32(Resume.PATH))
+    resumes = jnp.where(seen.passed, jnp.int32(Resume.POLISH), resumes)
+    restart = Restart(wanted, seen.warm, levels, units, shares, resumes, point)
     afresh = restart._replace(
         warm=~seen.warm, levels=0 * last.levels, units=jnp.ones_like(units), shares=0 * last.shares
     )
