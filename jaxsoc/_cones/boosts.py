@@ -68,6 +68,12 @@ class Boosts:
         return self.single + sum(self.cone.psd)
 
     @property
+    def factors(self) -> np.ndarray:
+        """How many times each level's c enters the ratio of two rows."""
+        counts = len(self.rotated), self.single - len(self.rotated), sum(self.cone.psd)
+        return np.repeat([2, 1, 2], counts)
+
+    @property
     def _blocks(self) -> int:
         return self.single + len(self.cone.psd)
 

@@ -53,7 +53,9 @@ def _of_ratios(boosts: Boosts, levels: jax.Array, x: Bounded, dual: bool) -> Imb
     is_rotated = np.arange(boosts.single) < len(boosts.rotated)
     is_power = np.arange(boosts.single) >= boosts.single - len(boosts.cone.power)
     weight = np.append(np.full(boosts.single - len(boosts.cone.power), 0.5), boosts.cone.power)
-    per_level, weight = (each.astype(levels.dtype) for each in (1 + is_rotated, weight))
+    per_level, weight = (
+        each.astype(levels.dtype) for each in (boosts.factors[: boosts.single], weight)
+    )
     weights = np.stack([0 * weight + 1, 1 - weight, weight])
     (u, v, mean), (most_u, most_v, most_mean) = (jnp.log2(abs(_parts(boosts, y, dual))) for y in x)
     done = (-levels if dual else levels) * per_level

@@ -40,8 +40,7 @@ def assert_matches(solve, exact, dtype, *values, share=1):
 )
 def test_a_budget_of_any_size_is_shared_alike(atom, dtype):
     layer, exact = CvxpyLayer(*allocation(atom, N)), functools.partial(best_allocation, atom)
-    values, share = (weights(len(SCALES)), N * SCALES), 0.85 if atom == "cube" else 1
-    assert_matches(layer.solve, exact, dtype, *values, share=share)
+    assert_matches(layer.solve, exact, dtype, weights(len(SCALES)), N * SCALES)
 
 
 @pytest.mark.slow

@@ -33,7 +33,7 @@ def model():
     )
     cost += cp.power(x[0], 3) + cp.power(x[1], 4) / 9 + cp.power(x[3], -2) - cp.power(x[3], 0.3)
     cost += cp.inv_pos(x[3]) + cp.power(cp.abs(x[0] - 2 * x[2]), 2.5, approx=False) / 9
-    rules = [cp.norm(x) <= 9, x[2] <= cap]
+    rules = [cp.SOC(cp.Constant(9.0), x), x[2] <= cap]
     problem = cp.Problem(cp.Minimize(cost), rules)
     layer = CvxpyLayer(problem, [point, cap], [x, rules[1].dual_variables[0]])
 
@@ -118,8 +118,8 @@ def test_trades_with_a_spread_and_market_impact(dtype):
         return (w + 0.01,), solution
 
     def exact(gain):
-        trade = jnp.sign(gain) * (jnp.maximum(abs(gain) - 5e-4, 0) / (1.5 * impact)) ** 2
-        return jnp.maximum(held + trade, 0) + 0.01
+        trade = jnp.sign(gain) * (jnp.maximum(abs(gain) - 5e-4, 0) / (1.5 * impact[None])) ** 2
+        return jnp.maximum(held[None] + trade, 0) + 0.01
 
     solution, false = verdicts(solve, exact, dtype, 1e-3 * rng.normal(size=(24, n)))
     assert solution.solved.all()
