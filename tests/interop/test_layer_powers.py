@@ -79,10 +79,28 @@ def test_the_solution_is_that_of_cvxpys_own_program(model):
         assert_allclose(price[k], budget.dual_value, atol=1e-3)
 
 
-def test_it_starts_the_next_solve_and_has_a_derivative(model):
+def test_as_a_start_it_solves_the_joined_program(model):
     *_, layer, run = model
-    _, slope, (_, first) = run(0.0, cold(layer))
-    assert (run(0.0, first)[2][1].iterations[:2] <= 2).all()
+    solution, maps = run(0.0, cold(layer))[2][1], layer._maps
+    start = solution.x, solution.s, solution.z
+    while maps.presolved:
+        start, maps = maps.rewriting.start(start), maps.presolved
+    for k in range(2):
+        program = maps.program(layer._constants[np.dtype(float)], (POINTS[k], CAPS[k]))
+        (x, s, z), A = (np.asarray(each[k]) for each in start), program.A.to_scipy()
+        assert_allclose(A @ x + s, program.b, atol=1e-6)
+        assert_allclose(program.P.to_scipy() @ x + program.q + A.T @ z, 0, atol=1e-6)
+        blocks = (
+            slice(-3 * len(maps.cone.power), None),
+            slice(maps.cone.zero, maps.cone.zero + maps.cone.nonneg),
+        )
+        assert max(abs(s[rows] @ z[rows]) for rows in blocks) <= 1e-6
+        assert z[blocks[1]].min() >= -1e-6
+
+
+def test_it_has_a_derivative(model):
+    *_, layer, run = model
+    slope = run(0.0, cold(layer))[1]
     above, below = (run(move, cold(layer))[0] for move in (1e-4, -1e-4))
     assert_allclose(slope[:2], (above - below)[:2] / 2e-4, rtol=1e-3)
 
