@@ -2,12 +2,8 @@
 
 It states t ≥ x^1.5 as x² ≤ tw and w² ≤ x. Where x rests at zero, nothing holds w to first order,
 and Newton steps do not settle. The block x ≤ t^(2/3)·1^(1/3) has no such variable.
-
-Each link of a chain bounds a mean m by √(uv). So the first link's mean is at most a monomial in the
-chain's leaves, and may itself be one of them. The multipliers are monomials in the same way.
 """
 
-import collections
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,89 +16,10 @@ from scipy import sparse
 from jaxsoc._cones.layout import second_order_heads
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc._solver.solution import Solution
+from jaxsoc.interop._chains import IN_ROW, Chain, chains_in
 from jaxsoc.interop._indexing import either, replaced, scaled, take
 from jaxsoc.interop._model import Model
 from jaxsoc.interop._substitution import Substitution, substituted
-
-_IN_ROW = np.array([1.0, 1.0, 2.0])  # a link's rows are (u, v, 2m)
-_Key = tuple[bytes, bytes]  # the terms of u, v or m, by which equal ones are known
-
-
-class _Chain(NamedTuple):
-    """Its rows are those of its links, and the first link is the root."""
-
-    rows: np.ndarray
-    exponents: np.ndarray  # (rows, 3): of the two leaves and the root's mean, in each row's value
-    flows: np.ndarray  # each row's multiplier over the same monomial in the leaves' prices
-    shares: np.ndarray  # the exponents of those three in the bound on the root's mean
-    leaves: np.ndarray  # which of them each row is, or −1 for a tie
-    columns: np.ndarray  # the variable that each row is, or −1 for a leaf
-
-
-class _Links:
-    """The rotated blocks of three rows, and the variables that only tie them together."""
-
-    def __init__(self, model: Model) -> None:
-        (terms, variables), cone, returned = model.rows(), model.cone, model.returned[1]
-        heads = second_order_heads(cone)[[k for k in model.rotated if cone.soc[k] == 3]]
-        self.heads = [head for head in heads.tolist() if not returned[head : head + 3].any()]
-        self.keys: dict[int, _Key] = {}
-        uses: dict[int, list[int]] = collections.defaultdict(list)
-        means: dict[int, list[int]] = collections.defaultdict(list)
-        for head in self.heads:
-            for row in range(head, head + 3):
-                own = slice(*terms.indptr[row : row + 2])
-                names, values = terms.indices[own], terms.data[own] / _IN_ROW[row - head]
-                self.keys[row] = names.tobytes(), values.tobytes()
-                if values.tolist() == [-1] and (column := int(variables[names[0]])) >= 0:
-                    (means if row == head + 2 else uses)[column].append(row)
-        counts = np.bincount(model.A[0].columns, minlength=model.q.constant.size)
-        counts[~model.private] = 0
-        # Each tie, with the link that bounds it and the number of rows that use it.
-        self.ties = {
-            column: (rows[0] - 2, len(uses[column]))
-            for column, rows in means.items()
-            if len(rows) == 1 and 0 < len(uses[column]) == counts[column] - 1
-        }
-        self.columns = {row: tie for tie in self.ties for row in uses[tie] + means[tie]}
-
-    def _in_order(self, root: int) -> list[int]:
-        """The links under the root, each after all that use it. Empty if another shares one."""
-        heads = [root]
-        waiting: dict[int, int] = {}
-        for head in heads:
-            for tie in (self.columns[row] for row in (head, head + 1) if row in self.columns):
-                link, uses = self.ties[tie]
-                waiting[tie] = waiting.get(tie, uses) - 1
-                heads += [link] * (waiting[tie] == 0)
-        return [] if any(waiting.values()) else heads
-
-    def chain(self, root: int) -> _Chain | None:
-        """The chain under this link, if it has several links and two leaves besides its mean."""
-        heads = [] if root + 2 in self.columns else self._in_order(root)
-        rows = [head + k for head in heads for k in range(3)]
-        leaves = dict.fromkeys(self.keys[row] for row in rows if row not in self.columns)
-        order = [*(key for key in leaves if key != self.keys[root + 2]), self.keys[root + 2]]
-        if len(heads) < 2 or len(order) != 3:
-            return None
-        monomials = dict(zip(order, np.eye(3), strict=True))
-        for head in heads[::-1]:
-            shares = (monomials[self.keys[head]] + monomials[self.keys[head + 1]]) / 2
-            monomials.setdefault(self.keys[head + 2], shares)
-        totals, flows = collections.defaultdict[_Key, float](float), []
-        for head in heads:
-            flow = 1.0 if head == root else totals[self.keys[head + 2]]
-            totals[self.keys[head]] += flow / 2
-            totals[self.keys[head + 1]] += flow / 2
-            flows += [flow / 2, flow / 2, -flow / 2]
-        return _Chain(
-            np.array(rows),
-            np.array([monomials[self.keys[row]] for row in rows]),
-            np.array(flows),
-            shares,
-            np.array([-1 if row in self.columns else order.index(self.keys[row]) for row in rows]),
-            np.array([self.columns.get(row, -1) for row in rows]),
-        )
 
 
 def _monomials(bases: Sequence[jax.Array], owners: np.ndarray, exponents: np.ndarray) -> jax.Array:
@@ -119,7 +36,7 @@ class Powers(NamedTuple):
     """The new blocks come last. A mean that is a leaf keeps its sign by a new nonnegative row."""
 
     forth: Substitution
-    chains: _Chain  # with the rows of them all, and a row of shares for each
+    chains: Chain  # with the rows of them all, and a row of shares for each
     owners: np.ndarray  # each row's chain
     signs: np.ndarray  # each chain's nonnegative row, if it has one
 
@@ -141,7 +58,7 @@ class Powers(NamedTuple):
 
         roots = chains.rows[np.searchsorted(self.owners, np.arange(count)) + 2]
         ties, (of_x, of_rows) = np.flatnonzero(chains.columns >= 0), self.forth.sources()
-        of_s = (chains.rows, scaled(values, np.resize(_IN_ROW, self.owners.size)))
+        of_s = (chains.rows, scaled(values, np.resize(IN_ROW, self.owners.size)))
         of_z = (chains.rows, scaled(duals, chains.flows))
         return dataclasses.replace(
             solution,
@@ -151,22 +68,20 @@ class Powers(NamedTuple):
         )
 
 
-def _new_rows(chain: _Chain) -> tuple[np.ndarray, np.ndarray]:
+def _new_rows(chain: Chain) -> tuple[sparse.coo_array, sparse.coo_array]:
     """The factors of the chain's rows in s and in z of its power block, and then of its sign."""
     of_s, of_z = np.zeros((2, 4, chain.rows.size))
     of_s[0, np.argmax(chain.leaves == 0)] = of_s[1, np.argmax(chain.leaves == 1)] = 1
     of_z[[0, 1, 3]] = chain.leaves == np.arange(3)[:, None]
     of_s[2:, 2], of_z[2:, 2] = 0.5, (2 - 2 * chain.shares[2], 2 * chain.shares[2])
-    return of_s, of_z
+    return sparse.coo_array(of_s), sparse.coo_array(of_z)
 
 
 def with_power_blocks(model: Model) -> tuple[Powers, Model] | None:
-    if not model.rotated:
+    if not (found := chains_in(model)):
         return None
-    links, cone = _Links(model), model.cone
-    if not (found := list(filter(None, map(links.chain, links.heads)))):
-        return None
-    chains = _Chain(*map(np.concatenate, zip(*found, strict=True)))
+    cone = model.cone
+    chains = Chain(*map(np.concatenate, zip(*found, strict=True)))
     chains = chains._replace(shares=chains.shares.reshape(-1, 3))
     is_signed, end = chains.shares[:, 2] > 0, cone.zero + cone.nonneg
     own = cone.size + np.arange(4 * len(found)).reshape(-1, 4)
