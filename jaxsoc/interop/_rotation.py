@@ -62,7 +62,7 @@ class Rotation(NamedTuple):
         return turn[:, self._order(size)]
 
     def of_program(self, program: ConeProgram) -> ConeProgram:
-        """Its pattern keeps the zeros, so that a parameter's value does not change it."""
+        """Its pattern keeps the zeros."""
         A, turn = program.A, self.matrix(len(program.b))
         assert isinstance(A, Sparse)
         pattern, weights = spread(turn, A._pattern)

@@ -1,6 +1,7 @@
 """jaxsoc as a solver for CVXPY."""
 
 import dataclasses
+import functools
 import time
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from jaxsoc._problems.status import Status
 from jaxsoc._solver.solution import Solution
 from jaxsoc._solver.solve import cold_start, solve
 from jaxsoc._solver.stages import serves
-from jaxsoc.interop._rotation import rotation_of
+from jaxsoc.interop._presolve import presolved
 
 _STATUSES = {
     Status.SOLVED: settings.OPTIMAL,
@@ -112,16 +113,15 @@ class CvxpySolver(ConicSolver):
         return _Result(solution, time.perf_counter() - start)
 
     def _solve(self, problem: ConeProgram, init: Any, **options: Any) -> Solution:
-        finite, rotation = np.isfinite(problem.b), None
-        if serves(self.method):
-            A = problem.A.to_scipy()
-            rotation = rotation_of(problem.cone, A, lambda heads, _: finite[heads])
-        if rotation is None:
-            return solve(problem, self.method, init=init, **options)
-        x, s, z = rotation.start([jax.numpy.asarray(each) for each in (init.x, init.s, init.z)])
-        init = dataclasses.replace(init, x=x, s=s, z=z)
-        solution = solve(rotation.of_program(problem), self.method, init=init, **options)
-        return rotation.undone(problem, solution)
+        steps, program = presolved(problem) if serves(self.method) else ([], problem)
+        if steps:
+            start = [jax.numpy.asarray(each) for each in (init.x, init.s, init.z)]
+            x, s, z = functools.reduce(lambda last, step: step.start(last), steps, start)
+            init = dataclasses.replace(init, x=x, s=s, z=z)
+        solution = solve(program, self.method, init=init, **options)
+        for step in reversed(steps):
+            solution = step.undone(problem, solution)
+        return solution
 
     def _duals(self, z: np.ndarray, inverse_data: Any) -> dict[int, Any]:
         """Each constraint's part of z."""

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxsoc as js
 from benchmarks.magnitudes import verdicts
-from jaxsoc.interop import CvxpyLayer
+from jaxsoc.interop import CvxpyLayer, CvxpySolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*being approximated")
 
@@ -122,26 +122,42 @@ def test_a_variable_that_is_returned_or_shared_stays():
     assert form([x], [w <= 0.5]) == (0, 3)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
-def test_trades_with_a_spread_and_market_impact(dtype):
-    """Most assets are not traded, or cannot be sold."""
+def trading():
+    """A model in which most assets are not traded or cannot be sold, its solution, and gains."""
     n, rng = 40, np.random.default_rng(0)
     impact, held = 10 ** rng.uniform(-2.5, -1, n), rng.uniform(0.01, 0.02, n) * (np.arange(n) % 2)
     w, gain = cp.Variable(n), cp.Parameter(n)
     costs = 5e-4 * cp.norm1(w - held) + impact @ cp.power(cp.abs(w - held), 1.5)
-    layer = CvxpyLayer(cp.Problem(cp.Maximize(gain @ w - costs), [w >= 0]), [gain], [w])
-
-    def solve(gain):
-        (w,), solution = layer.solve(gain)
-        return (w + 0.01,), solution
+    model = cp.Problem(cp.Maximize(gain @ w - costs), [w >= 0]), [gain], [w]
 
     def exact(gain):
         trade = jnp.sign(gain) * (jnp.maximum(abs(gain) - 5e-4, 0) / (1.5 * impact[None])) ** 2
         return jnp.maximum(held[None] + trade, 0) + 0.01
 
-    solution, false = verdicts(solve, exact, dtype, 1e-3 * rng.normal(size=(24, n)))
+    return model, exact, 1e-3 * rng.normal(size=(24, n))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+def test_trades_with_a_spread_and_market_impact(dtype):
+    model, exact, gains = trading()
+    layer = CvxpyLayer(*model)
+
+    def solve(gain):
+        (w,), solution = layer.solve(gain)
+        return (w + 0.01,), solution  # as in `exact`, so that no entry is zero
+
+    solution, false = verdicts(solve, exact, dtype, gains)
     assert solution.solved.all()
     assert not false.any()
+
+
+@pytest.mark.slow
+def test_the_solver_for_cvxpy_joins_them_too():
+    (problem, (gain,), (w,)), exact, gains = trading()
+    for gain.value, best in zip(gains[:4], exact(gains[:4]), strict=True):
+        problem.solve(solver=CvxpySolver())
+        assert problem.status == cp.OPTIMAL
+        assert_allclose(w.value + 0.01, best, rtol=1e-6)
 
 
 @pytest.mark.slow
