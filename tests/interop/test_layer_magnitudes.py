@@ -132,6 +132,26 @@ def test_a_point_that_passed_is_polished_under_its_boosts_and_not_found_again():
 
 
 @pytest.mark.slow
+def test_a_float64_point_with_digits_to_spare_needs_no_second_round(monkeypatch):
+    monkeypatch.setattr("jaxsoc._solver.conic_rounds._RESTARTS", 0)
+    w, budgets = weights(8)[:, 1:], 5 * np.geomspace(60, 150, 8)  # no other test compiles this size
+    (x,), solution = CvxpyLayer(*allocation("inv_pos", 5)).solve(w, budgets)
+    assert solution.solved.all()
+    assert_allclose(x, best_allocation("inv_pos", w, budgets), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_tiny_argument_of_a_power_block():
+    x, price, floor = cp.Variable(N), cp.Parameter(N), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(price @ x), [cp.power(x, 0.3, approx=False) >= floor])
+    floors = np.geomspace(1e-6, 1e-5, 96)
+    values = np.float32(weights(96)), np.float32(floors**0.3)
+    (found,), solution = CvxpyLayer(problem, [price, floor], [x]).solve(*values)
+    assert solution.solved.all()
+    assert_allclose(found, np.tile(floors[:, None], N), rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_the_solver_for_cvxpy_boosts_too():
     problem, (w, budget), (x,) = allocation("inv_pos", N)
     w.value = weights(1)[0]

@@ -1,5 +1,7 @@
 """The layer joins the chains that CVXPY makes of powers into power blocks, and then undoes that."""
 
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from benchmarks.magnitudes import verdicts
 from jaxsoc.interop import CvxpyLayer, CvxpySolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*being approximated")
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 POINTS = np.array([[2.0, -3.0, 0.1, 4.0], [-1.0, 0.2, 5.0, 0.5], [1.0, 1.0, 1.0, 1.0]])
 CAPS = np.array([9.0, 0.5, -30.0])  # the third member is infeasible
@@ -122,33 +125,46 @@ def test_a_variable_that_is_returned_or_shared_stays():
     assert form([x], [w <= 0.5]) == (0, 3)
 
 
-def trading():
+def trading(wealth=1.0):
     """A model in which most assets are not traded or cannot be sold, its solution, and gains."""
     n, rng = 40, np.random.default_rng(0)
     impact, held = 10 ** rng.uniform(-2.5, -1, n), rng.uniform(0.01, 0.02, n) * (np.arange(n) % 2)
+    impact, held = impact / wealth**0.5, held * wealth
     w, gain = cp.Variable(n), cp.Parameter(n)
     costs = 5e-4 * cp.norm1(w - held) + impact @ cp.power(cp.abs(w - held), 1.5)
     model = cp.Problem(cp.Maximize(gain @ w - costs), [w >= 0]), [gain], [w]
 
     def exact(gain):
         trade = jnp.sign(gain) * (jnp.maximum(abs(gain) - 5e-4, 0) / (1.5 * impact[None])) ** 2
-        return jnp.maximum(held[None] + trade, 0) + 0.01
+        return jnp.maximum(held[None] + trade, 0) + 0.01 * wealth
 
     return model, exact, 1e-3 * rng.normal(size=(24, n))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
-def test_trades_with_a_spread_and_market_impact(dtype):
-    model, exact, gains = trading()
+@pytest.mark.parametrize(
+    ("dtype", "wealth"), [(np.float32, 1), slow(np.float32, 1e8), slow(np.float64, 1)]
+)
+def test_trades_with_a_spread_and_market_impact(dtype, wealth):
+    model, exact, gains = trading(wealth)
     layer = CvxpyLayer(*model)
 
     def solve(gain):
         (w,), solution = layer.solve(gain)
-        return (w + 0.01,), solution  # as in `exact`, so that no entry is zero
+        return (w + 0.01 * wealth,), solution  # as in `exact`, so that no entry is zero
 
     solution, false = verdicts(solve, exact, dtype, gains)
     assert solution.solved.all()
     assert not false.any()
+
+
+@pytest.mark.slow
+def test_a_path_goes_on_under_its_boosts():
+    """With a cold start in each round, these take 44 iterations on average."""
+    (problem, parameters, (w,)), _, gains = trading(1e4)
+    problem = cp.Problem(problem.objective, [*problem.constraints, cp.sum(w) == 3e3])
+    solution = CvxpyLayer(problem, parameters, [w]).solve(np.float32(gains))[1]
+    assert solution.solved.all()
+    assert solution.iterations.mean() < 35
 
 
 @pytest.mark.slow
