@@ -44,6 +44,14 @@ def test_a_budget_of_any_size_is_shared_alike(atom, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("atom", ["log", "power"])
+def test_no_point_passes_in_the_units_of_a_path_that_ran_off(atom):
+    layer, exact = CvxpyLayer(*allocation(atom, N)), functools.partial(best_allocation, atom)
+    budgets = np.geomspace(1e14, 1e25, 45)
+    assert_matches(layer.solve, exact, np.float32, weights(len(budgets)), budgets, share=0.1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gain", "exact"), [(cp.log, lambda p: 1 / p), (cp.sqrt, lambda p: 0.25 / p**2)]
 )

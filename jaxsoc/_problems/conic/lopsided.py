@@ -149,9 +149,12 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     units = 1 / jnp.maximum(1 / seen.sizes, all_shares)
 
     # With digits to spare, the correction can tell that x would pass in those units too.
-    would_pass = (seen.least_sizes <= jnp.maximum(abs(point.free), units)).all()
+    own = jnp.maximum(abs(point.free), units)
+    would_pass = (seen.least_sizes <= own).all()
     spare = jnp.where(would_pass, precision(s.dtype).spare_bits, _IF_PASSED)
     wanted = bits > jnp.where(seen.passed, spare, _IF_FAILED)
+    # Units that were guessed where a path had run off let anything pass.
+    wanted |= seen.passed & last.levels.any() & (seen.sizes > 2.0**_IF_PASSED * own).any()
     wanted &= jnp.isfinite(levels.sum() + units.sum())
     # A start that fails even under its own boosts says nothing about this problem.
     is_stale = seen.warm & ~seen.passed & last.levels.any()
