@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxsoc._cones.kinds.stack import StackSlopes
 from jaxsoc._linear.kkt import system
+from jaxsoc._linear.kkt.floors import at_best_floor
 from jaxsoc._linear.kkt.matrix import Kkt, arranged, widened
 from jaxsoc._linear.kkt.plan import Plan
 from jaxsoc._linear.kkt.refinement import Effort, refined
@@ -36,15 +37,26 @@ class _At(NamedTuple):
     levels: jax.Array | None
 
 
+class _Attempt(NamedTuple):
+    number: jax.Array
+    best: Direction
+    left: jax.Array  # the part of the right-hand side that `best` does not meet
+    shortfall: jax.Array  # its size before any was given up, or 0 if that is little enough
+    pivoted: jax.Array
+    wanted: jax.Array
+
+
 def _solved(
     plan: Plan, matrix: Kkt, slopes: StackSlopes, rhs: jax.Array, weights: jax.Array, ok: jax.Array
 ) -> Direction:
     """Solve by the factors, then by pivoting, then for the part of `rhs` that can be met.
 
-    Where no derivative exists, part of the right-hand side is out of the Jacobian's range, and
-    the solution is huge along its null space. Solving again without that part is not.
+    A system that is too large for pivoting tries a lower floor. Where no derivative exists, part of
+    the right-hand side is out of the Jacobian's range, and the solution is huge along its null
+    space. Solving again without that part is not.
     """
-    tol = precision(rhs.dtype).tangent
+    tol, stack = precision(rhs.dtype).tangent, matrix.layout.stack
+    is_large = matrix.layout.size > system.LARGEST_PIVOTED
 
     def square(x: jax.Array) -> jax.Array:
         return inner(weights * x, weights * x)
@@ -52,30 +64,40 @@ def _solved(
     # No slack: where large terms cancel, a residual of a few hundred roundings moves x by a tenth.
     enough = tol**2 * square(rhs)
     effort = Effort(min(tol, TANGENT_DEPTH), _REFINEMENTS, _PATIENCE)
-    factors, stack = system.factor_or_pivot(plan, matrix, slopes), matrix.layout.stack
+    zero = Direction(jnp.zeros_like(rhs), jnp.zeros_like(rhs[matrix.layout.free :]))
 
-    def solve(pivoting: jax.Array, rhs: jax.Array) -> Direction:
+    def solve(factors: system.Either, pivoting: jax.Array, rhs: jax.Array) -> Direction:
         dw, ds = factors(pivoting, rhs)
         if not stack.is_polyhedral:
             # A large dz leaves rounding in ds outside the range of D, which no residual shows.
             ds = stack.apply(slopes, lambda d, c: (d > tol**2).astype(d.dtype), ds)
         return Direction(dw, ds)
 
-    Attempt = tuple[jax.Array, Direction, jax.Array, jax.Array, jax.Array]
-
-    def attempt(state: Attempt) -> Attempt:
-        number, best, left, pivoted, wanted = state
+    def attempt(factors: system.Either, last: _Attempt) -> _Attempt:
+        number, best, left, shortfall, pivoted, wanted = last
         pivoting = wanted & jnp.where(number == 2, pivoted, number == 1)
         goal = jnp.where(number == 2, rhs - left, rhs)
-        found = refined(matrix, functools.partial(solve, pivoting), goal, weights, effort, wanted)
+        by_factors = functools.partial(solve, factors, pivoting)
+        found = refined(matrix, by_factors, goal, weights, effort, wanted)
         better = wanted & ((number != 1) | (square(found.unmet) < square(left) / 4))
         best, left = choose(better, (found.direction, found.unmet), (best, left))
-        skips = (number == 0) & (matrix.layout.size > system.LARGEST_PIVOTED)
-        wanted &= ~(square(left) <= enough) & (number < 2)
-        return number + 1 + skips.astype(jnp.int32), best, left, better & pivoting, wanted
+        is_met = square(left) <= enough
+        # Along a soft direction, even a residual of one rounding can hide a large error.
+        doubted = (number == 0) & (~is_met | (found.soft & ~found.met))
+        shortfall = jnp.where(doubted, jnp.sqrt(square(left)), shortfall)
+        wanted &= (~is_met & (number < 2)) | (doubted & (not is_large))
+        then = number + 1 + ((number == 0) & is_large).astype(jnp.int32)
+        return _Attempt(then, best, left, shortfall, better & pivoting, wanted)
 
-    zero = Direction(jnp.zeros_like(rhs), jnp.zeros_like(rhs[matrix.layout.free :]))
-    return loop(lambda state: state[4], attempt, (jnp.int32(0), zero, rhs, ~ok, ok))[1]
+    def at_floor(floor: jax.Array, wanted: jax.Array) -> tuple[Direction, jax.Array]:
+        step = functools.partial(attempt, system.factor_or_pivot(plan, matrix, slopes, floor))
+        first = _Attempt(jnp.int32(0), zero, rhs, 0 * floor, ~wanted, wanted)
+        last = loop(lambda each: each.wanted, step, first)
+        return last.best, last.shortfall
+
+    if is_large:
+        return at_best_floor(at_floor, zero, ok)
+    return at_floor(jnp.full_like(ok, system.pivot_floor(rhs.dtype), rhs.dtype), ok)[0]
 
 
 def _solve_chunk(transpose: bool, members: int, at: _At, rhs: jax.Array) -> jax.Array:

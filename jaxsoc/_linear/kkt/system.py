@@ -30,6 +30,7 @@ class Direction(NamedTuple):
 
 
 Solve = Callable[[jax.Array], Direction]
+Either = Callable[[jax.Array, jax.Array], Direction]  # first takes the members that are to pivot
 
 
 def pivot_floor(dtype: jnp.dtype) -> float:
@@ -85,10 +86,9 @@ def pivoted(matrix: Kkt, slopes: StackSlopes, wanted: jax.Array, rhs: jax.Array)
 
 
 def factor_or_pivot(
-    plan: Plan, matrix: Kkt, slopes: StackSlopes, may_pivot: Flag = np.True_
-) -> Callable[[jax.Array, jax.Array], Direction]:
-    """A solve that also takes the members that are to pivot, which they do if it is affordable."""
-    floor = jnp.full_like(slopes[0].s[0, 0], pivot_floor(matrix.values.dtype))
+    plan: Plan, matrix: Kkt, slopes: StackSlopes, floor: jax.Array, may_pivot: Flag = np.True_
+) -> Either:
+    """The members pivot as they are asked to, if that is affordable."""
     solve = factor(plan, matrix, slopes, floor)
     if matrix.layout.size > LARGEST_PIVOTED:
         return lambda wanted, rhs: solve(rhs)

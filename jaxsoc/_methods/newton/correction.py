@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._linear.kkt import system
+from jaxsoc._linear.kkt.floors import at_best_floor
 from jaxsoc._linear.kkt.matrix import widened
 from jaxsoc._linear.kkt.refinement import Effort, refined
 from jaxsoc._methods.conic import Job, inner
@@ -53,15 +54,33 @@ class _State(NamedTuple):
     soft: jax.Array  # whether the matrix may have a soft direction
     singular: jax.Array  # whether a solve has met a null direction
     null: system.Direction  # the first such, or zero
+    shortfall: jax.Array  # what the first solve left unmet, or 0 if that is little enough
 
 
 def solves_at(
     job: Job, sticks: Yardsticks, place: Place, residual: jax.Array, pivoting: Flag
 ) -> Solves:
     """The correction and, if that is too large, the step. `residual` is the relative one."""
+
+    def attempt(floor: jax.Array, active: jax.Array) -> tuple[Solves, jax.Array]:
+        return _solves(job._replace(active=active), sticks, place, residual, pivoting, floor)
+
+    zero, no = 0 * job.target, jnp.zeros_like(job.active)
+    blank = Solves(system.Direction(*place.point), place.residual, zero, zero, no, no)
+    return at_best_floor(attempt, blank, job.active)
+
+
+def _solves(
+    job: Job,
+    sticks: Yardsticks,
+    place: Place,
+    residual: jax.Array,
+    pivoting: Flag,
+    floor: jax.Array,
+) -> tuple[Solves, jax.Array]:
     matrix, target, eps = job.units.matrix, job.target, float(jnp.finfo(residual.dtype).eps)
     constants = precision(residual.dtype)
-    factors = system.factor_or_pivot(job.plan, matrix, place.slopes, pivoting)
+    factors = system.factor_or_pivot(job.plan, matrix, place.slopes, floor, pivoting)
     solve, far = functools.partial(factors, job.active), residual > target
     # Where only rounding is left, its sample may cancel by chance. A correction that is too large
     # is examined too: it shows the sensitive entry, which one that passes by luck would not.
@@ -128,6 +147,7 @@ def solves_at(
             soft,
             state.singular | solved.singular,
             choose(solved.singular & ~state.singular, solved.null, state.null),
+            choose(state.first, jnp.where(solved.met, 0, unmet), state.shortfall),
         )
 
     goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
@@ -135,9 +155,10 @@ def solves_at(
     rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual))
     nothing = Solves(system.Direction(*place.point), rhs, 0 * target, 0 * target, far, far)
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
-    first = _State(nothing, jnp.asarray(True), goal, rhs, job.active, jnp.zeros_like(far), zero)
-    found, *_, null = loop(lambda state: state.goal < _Goal.NOTHING, one_solve, first)
+    no = jnp.zeros_like(far)
+    first = _State(nothing, jnp.asarray(True), goal, rhs, job.active, no, zero, 0 * target)
+    found, *_, null, shortfall = loop(lambda state: state.goal < _Goal.NOTHING, one_solve, first)
     if matrix.layout.stack.is_polyhedral:
-        return found
+        return found, shortfall
     unseen = jnp.where(far, 0, sticks.of_null_direction(matrix, place.slopes, null))
-    return found._replace(noise=jnp.maximum(found.noise, unseen))
+    return found._replace(noise=jnp.maximum(found.noise, unseen)), shortfall

@@ -139,9 +139,9 @@ def _step(
     strayed, best = _compared(job, sticks, start, state, error)
     noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
 
-    judged = Judged(
-        place.point, solves.correction, _at_least(strayed, _STRAYED * target, error), residual
-    )
+    # Of the points that have strayed, the next stage is to begin at the one with the least error.
+    least = _STRAYED * target + (_NOT_OPTIMAL - _STRAYED) * error
+    judged = Judged(place.point, solves.correction, _at_least(strayed, least, error), residual)
     passed = best.error <= target
     better = jnp.where(
         passed, (error <= target) & (strict < state.record), judged.error < best.error

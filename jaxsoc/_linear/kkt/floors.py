@@ -1,0 +1,51 @@
+"""Solving again with a lower floor on the pivots, where the usual one hides too much.
+
+A square with a small residual or a large weight gives its rows pivots that are accurate, yet far
+below the floor of float32. Raising them makes more directions soft than refinement can take up.
+But a pivot that cancels needs the usual floor, and only a solve tells which kind matters.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxsoc._linear.kkt.system import pivot_floor
+from jaxsoc._tracing.lanes import choose, loop
+
+T = TypeVar("T")
+
+_LOW = 8  # roundings. With fewer, the pivots that cancel swamp the solve. With more, squares hide
+
+
+class _State(NamedTuple):
+    wanted: jax.Array
+    floor: jax.Array
+    shortfall: jax.Array
+
+
+def at_best_floor(
+    attempt: Callable[[jax.Array, jax.Array], tuple[T, jax.Array]], blank: T, active: jax.Array
+) -> T:
+    """The better result of `attempt(floor, wanted)`, for each member.
+
+    Beside its result, an attempt returns how much its solve left unmet, or 0 if that was enough.
+    `blank` has the result's types.
+    """
+    finfo = jnp.finfo(jax.tree.leaves(blank)[0].dtype)
+    usual, low = (
+        jnp.full_like(active, floor, finfo.dtype)
+        for floor in (pivot_floor(finfo.dtype), _LOW * float(finfo.eps))
+    )
+    if finfo.bits > 32:
+        return attempt(usual, active)[0]
+
+    def again(carry: tuple[_State, T]) -> tuple[_State, T]:
+        (wanted, floor, before), best = carry
+        found, shortfall = attempt(floor, wanted)
+        better = (floor == usual) | (wanted & (shortfall < before))
+        wanted &= (floor == usual) & (shortfall > 0)
+        return _State(wanted, low, shortfall), choose(better, found, best)
+
+    return loop(lambda carry: carry[0].wanted, again, (_State(active, usual, usual), blank))[1]
