@@ -63,7 +63,10 @@ def solves_at(
     """The correction and, if that is too large, the step. `residual` is the relative one."""
 
     def attempt(floor: jax.Array, active: jax.Array) -> tuple[Solves, jax.Array]:
-        return _solves(job._replace(active=active), sticks, place, residual, pivoting, floor)
+        own = job._replace(active=active)
+        found, shortfall = _solves(own, sticks, place, residual, pivoting, floor)
+        # The yardsticks of a variable with very little curvature hold for the usual floor alone.
+        return found, jnp.where(sticks.is_firm.all(axis=0), shortfall, 0)
 
     zero, no = 0 * job.target, jnp.zeros_like(job.active)
     blank = Solves(system.Direction(*place.point), place.residual, zero, zero, no, no)
