@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxsoc._cones.kinds.stack import StackSlopes
 from jaxsoc._linear.kkt import system
-from jaxsoc._linear.kkt.floors import at_best_floor
+from jaxsoc._linear.kkt.floors import Shortfall, at_best_floor
 from jaxsoc._linear.kkt.matrix import Kkt, arranged, widened
 from jaxsoc._linear.kkt.plan import Plan
 from jaxsoc._linear.kkt.refinement import Effort, refined
@@ -41,7 +41,7 @@ class _Attempt(NamedTuple):
     number: jax.Array
     best: Direction
     left: jax.Array  # the part of the right-hand side that `best` does not meet
-    shortfall: jax.Array  # its size before any was given up, or 0 if that is little enough
+    shortfall: Shortfall  # of the first attempt
     pivoted: jax.Array
     wanted: jax.Array
 
@@ -83,15 +83,16 @@ def _solved(
         best, left = choose(better, (found.direction, found.unmet), (best, left))
         is_met = square(left) <= enough
         # Along a soft direction, even a residual of one rounding can hide a large error.
-        doubted = (number == 0) & (~is_met | (found.soft & ~found.met))
-        shortfall = jnp.where(doubted, jnp.sqrt(square(left)), shortfall)
+        first = jnp.broadcast_to(number == 0, ok.shape)
+        doubted = first & found.soft & ~found.met
+        shortfall = choose(first, Shortfall(square(left), doubted), shortfall)
         wanted &= (~is_met & (number < 2)) | (doubted & (not is_large))
         then = number + 1 + ((number == 0) & is_large).astype(jnp.int32)
         return _Attempt(then, best, left, shortfall, better & pivoting, wanted)
 
-    def at_floor(floor: jax.Array, wanted: jax.Array) -> tuple[Direction, jax.Array]:
+    def at_floor(floor: jax.Array, wanted: jax.Array) -> tuple[Direction, Shortfall]:
         step = functools.partial(attempt, system.factor_or_pivot(plan, matrix, slopes, floor))
-        first = _Attempt(jnp.int32(0), zero, rhs, 0 * floor, ~wanted, wanted)
+        first = _Attempt(jnp.int32(0), zero, rhs, Shortfall(floor, wanted), ~wanted, wanted)
         last = loop(lambda each: each.wanted, step, first)
         return last.best, last.shortfall
 

@@ -19,6 +19,11 @@ T = TypeVar("T")
 _LOW = 8  # roundings. With fewer, the pivots that cancel swamp the solve. With more, squares hide
 
 
+class Shortfall(NamedTuple):
+    size: jax.Array  # of what a solve left unmet
+    is_curable: jax.Array  # whether a lower floor may lessen it
+
+
 class _State(NamedTuple):
     wanted: jax.Array
     floor: jax.Array
@@ -26,13 +31,9 @@ class _State(NamedTuple):
 
 
 def at_best_floor(
-    attempt: Callable[[jax.Array, jax.Array], tuple[T, jax.Array]], blank: T, active: jax.Array
+    attempt: Callable[[jax.Array, jax.Array], tuple[T, Shortfall]], blank: T, active: jax.Array
 ) -> T:
-    """The better result of `attempt(floor, wanted)`, for each member.
-
-    Beside its result, an attempt returns how much its solve left unmet, or 0 if that was enough.
-    `blank` has the result's types.
-    """
+    """The better result of `attempt(floor, wanted)`, for each member. `blank` has its types."""
     finfo = jnp.finfo(jax.tree.leaves(blank)[0].dtype)
     usual, low = (
         jnp.full_like(active, floor, finfo.dtype)
@@ -43,9 +44,9 @@ def at_best_floor(
 
     def again(carry: tuple[_State, T]) -> tuple[_State, T]:
         (wanted, floor, before), best = carry
-        found, shortfall = attempt(floor, wanted)
+        found, (shortfall, is_curable) = attempt(floor, wanted)
         better = (floor == usual) | (wanted & (shortfall < before))
-        wanted &= (floor == usual) & (shortfall > 0)
+        wanted &= (floor == usual) & is_curable
         return _State(wanted, low, shortfall), choose(better, found, best)
 
     return loop(lambda carry: carry[0].wanted, again, (_State(active, usual, usual), blank))[1]

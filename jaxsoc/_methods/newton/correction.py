@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._linear.kkt import system
-from jaxsoc._linear.kkt.floors import at_best_floor
+from jaxsoc._linear.kkt.floors import Shortfall, at_best_floor
 from jaxsoc._linear.kkt.matrix import widened
 from jaxsoc._linear.kkt.refinement import Effort, refined
 from jaxsoc._methods.conic import Job, inner
@@ -54,7 +54,7 @@ class _State(NamedTuple):
     soft: jax.Array  # whether the matrix may have a soft direction
     singular: jax.Array  # whether a solve has met a null direction
     null: system.Direction  # the first such, or zero
-    shortfall: jax.Array  # what the first solve left unmet, or 0 if that is little enough
+    shortfall: Shortfall  # of the first solve
 
 
 def solves_at(
@@ -62,11 +62,9 @@ def solves_at(
 ) -> Solves:
     """The correction and, if that is too large, the step. `residual` is the relative one."""
 
-    def attempt(floor: jax.Array, active: jax.Array) -> tuple[Solves, jax.Array]:
+    def attempt(floor: jax.Array, active: jax.Array) -> tuple[Solves, Shortfall]:
         own = job._replace(active=active)
-        found, shortfall = _solves(own, sticks, place, residual, pivoting, floor)
-        # The yardsticks of a variable with very little curvature hold for the usual floor alone.
-        return found, jnp.where(sticks.is_firm.all(axis=0), shortfall, 0)
+        return _solves(own, sticks, place, residual, pivoting, floor)
 
     zero, no = 0 * job.target, jnp.zeros_like(job.active)
     blank = Solves(system.Direction(*place.point), place.residual, zero, zero, no, no)
@@ -80,7 +78,7 @@ def _solves(
     residual: jax.Array,
     pivoting: Flag,
     floor: jax.Array,
-) -> tuple[Solves, jax.Array]:
+) -> tuple[Solves, Shortfall]:
     matrix, target, eps = job.units.matrix, job.target, float(jnp.finfo(residual.dtype).eps)
     constants = precision(residual.dtype)
     factors = system.factor_or_pivot(job.plan, matrix, place.slopes, floor, pivoting)
@@ -121,6 +119,9 @@ def _solves(
         )
         unmet = relative(solved.unmet, sticks.terms * sticks.gain)
         stuck = solved.singular & (jnp.minimum(unmet, residual) > least_unmet)
+        # The yardsticks of a variable with very little curvature hold for the usual floor alone.
+        is_curable = ~solved.met & ~solved.singular & sticks.is_firm.all(axis=0)
+        shortfall = Shortfall(jnp.where(solved.met, 0, unmet), is_curable)
         # With a null direction the program is degenerate, and no further step would decide more.
         crosses = (
             solved.met & ~far & (jnp.minimum(residual, past_kink(*solved.direction)) > _UNMET * eps)
@@ -150,7 +151,7 @@ def _solves(
             soft,
             state.singular | solved.singular,
             choose(solved.singular & ~state.singular, solved.null, state.null),
-            choose(state.first, jnp.where(solved.met, 0, unmet), state.shortfall),
+            choose(state.first, shortfall, state.shortfall),
         )
 
     goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
@@ -159,7 +160,9 @@ def _solves(
     nothing = Solves(system.Direction(*place.point), rhs, 0 * target, 0 * target, far, far)
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
     no = jnp.zeros_like(far)
-    first = _State(nothing, jnp.asarray(True), goal, rhs, job.active, no, zero, 0 * target)
+    first = _State(
+        nothing, jnp.asarray(True), goal, rhs, job.active, no, zero, Shortfall(target, no)
+    )
     found, *_, null, shortfall = loop(lambda state: state.goal < _Goal.NOTHING, one_solve, first)
     if matrix.layout.stack.is_polyhedral:
         return found, shortfall
