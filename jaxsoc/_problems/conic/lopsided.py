@@ -133,8 +133,8 @@ def _loss(
     held, finfo = boosts.block_sums(abs(seen.z)) > 0, jnp.finfo(s.dtype)
     matters = counts & (held | (~seen.passed & (bits > finfo.nmant / 2)))
     levels += jnp.round(change)
-    # A slight block goes no further than the others, and no entry leaves the range of floats.
-    in_range = (2 * finfo.maxexp // 3 // boosts.factors).astype(levels.dtype)
+    # A slight block goes no further than the others, and a ratio times a factor stays in range.
+    in_range = (finfo.maxexp // (1 + boosts.factors)).astype(levels.dtype)
     highest = jnp.minimum(jnp.where(counts, boosts.highest(levels), 0).max(), in_range)
     return _Loss(jnp.where(matters, bits, 0).max(), jnp.clip(levels, -highest, highest))
 
