@@ -138,7 +138,7 @@ def _run_stage(
     )
     sizes = branch(
         stage.start >= Start.LAST,
-        lambda: scaling.fitted_sizes(problem, data, origin.w, change),
+        lambda: scaling.fitted_sizes(problem, data, origin.w, change, request.auxiliary),
         lambda: scaling.plain_sizes(problem, data),
     )
     units = scaling.scaled(problem, sizes)

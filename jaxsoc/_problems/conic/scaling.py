@@ -69,11 +69,25 @@ def plain_sizes(problem: Conic, data: DataSizes) -> Sizes:
     return Sizes(unknowns, terms, unknowns[: layout.n], factors, data.length)
 
 
-def fitted_sizes(problem: Conic, data: DataSizes, w: jax.Array, change: jax.Array) -> Sizes:
+def _usual_length(settled: jax.Array) -> jax.Array:
+    """The mean of the smaller variables, which a few or even many large ones do not move."""
+    is_small = settled <= ALIKE * geometric_mean(settled)[None]
+    return geometric_mean(jnp.where(is_small, settled, 0))
+
+
+def fitted_sizes(
+    problem: Conic,
+    data: DataSizes,
+    w: jax.Array,
+    change: jax.Array,
+    auxiliary: tuple[int, ...] = (),
+) -> Sizes:
     """The sizes at a point, given about how far each unknown may still be from its limit.
 
     An unknown near zero gets the size at which it would begin to matter to one of its equations,
-    within the range from the data's smallest scale to the usual unknown of its side.
+    within the range from the data's smallest scale to the usual unknown of its side. The
+    `auxiliary` variables, such as the small residuals of a close fit, do not lower the `generous`
+    sizes of the others.
     """
     layout, magnitudes = problem.plan.layout, problem.matrix.entrywise(jnp.abs)
     width = by_block(layout, jnp.ones_like(w[:, :1]))
@@ -91,9 +105,7 @@ def fitted_sizes(problem: Conic, data: DataSizes, w: jax.Array, change: jax.Arra
     is_settled = (mean(change) < own / 2) & (own > least * float(jnp.finfo(w.dtype).eps) ** 0.25)
     settled = jnp.where(is_settled, own, 0)
 
-    # The mean of the smaller variables, which a few or even many large ones do not move.
-    is_small = settled[:n] <= ALIKE * geometric_mean(settled[:n])[None]
-    length = jnp.maximum(geometric_mean(jnp.where(is_small, settled[:n], 0)), least[0])
+    length = jnp.maximum(_usual_length(settled[:n]), least[0])
     most = by_side(problem, length, jnp.maximum(geometric_mean(settled[n:]), data.least_price))
 
     # A variable that rests at zero has no terms yet, but its curvature tells what would move it.
@@ -101,6 +113,10 @@ def fitted_sizes(problem: Conic, data: DataSizes, w: jax.Array, change: jax.Arra
     terms = positive_or(terms, widened(magnitudes.curvature() * length[None], 0, layout.size))
     matters = _inverse(mean(through(_inverse(terms))))
     unknowns = own + jnp.maximum(jnp.minimum(matters, most), least)
+    if auxiliary:
+        asked = ~np.isin(np.arange(n), auxiliary)[:, None]
+        usual = jnp.where(asked, _usual_length(jnp.where(asked, settled[:n], 0))[None], 0)
+        most = jnp.maximum(most, widened(usual, 0, layout.size))
     allowance = jnp.where(matters > 0, jnp.minimum(_GENEROUS * matters, most), most)
     terms = mean(through(unknowns + excess) + abs(problem.rhs))
     terms = positive_or(terms, by_side(problem, data.least_price, data.length))
