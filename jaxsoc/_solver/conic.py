@@ -181,7 +181,7 @@ def _run_stage(
     def by_polish() -> Progress:
         sticks = yardsticks(problem, data, sizes, units, origin.w, request.tol, request.auxiliary)
         pivoting, final = flag(Steps.POLISH, "careful"), flag(Steps.POLISH, "final")
-        found, hopeless, count = polish(job, sticks, start, stage.patience, pivoting, final)
+        found, hopeless, count = polish(job, sticks, start, stage.patience, pivoting, final, stage.start == Start.BEST)
         found = found._replace(point=units.unscale(found.point), change=found.change * units.units)
         better, fitted = active & (found.error < progress.best.error), Units(units.units, units.gap)
         best, fitted = choose(better, (found, fitted), (progress.best, progress.units))

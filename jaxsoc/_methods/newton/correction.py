@@ -44,6 +44,7 @@ class Solves(NamedTuple):
     unsampled: jax.Array  # the error of the worst entry without the sample, which may cancel it
     stuck: jax.Array  # whether no step within this active set meets the residual
     crosses: jax.Array  # whether the correction changes the active set
+    is_root: jax.Array  # whether only rounding is left, and no other point nearby is as good
 
 
 class _State(NamedTuple):
@@ -67,7 +68,7 @@ def solves_at(
         return _solves(own, sticks, place, residual, pivoting, floor)
 
     zero, no = 0 * job.target, jnp.zeros_like(job.active)
-    blank = Solves(system.Direction(*place.point), place.residual, zero, zero, no, no)
+    blank = Solves(system.Direction(*place.point), place.residual, zero, zero, no, no, no)
     return at_best_floor(attempt, blank, job.active)
 
 
@@ -127,10 +128,10 @@ def _solves(
             solved.met & ~far & (jnp.minimum(residual, past_kink(*solved.direction)) > _UNMET * eps)
         )
         # One right-hand side can miss a soft direction by chance, so the next one looks for it too.
-        soft, stuck, crosses = choose(
+        soft, stuck, crosses, is_root = choose(
             state.first,
-            (solved.soft | solved.met, stuck, crosses),
-            (state.soft, earlier.stuck, earlier.crosses),
+            (solved.soft | solved.met, stuck, crosses, solved.met & (residual <= _UNMET * eps)),
+            (state.soft, earlier.stuck, earlier.crosses, earlier.is_root),
         )
 
         large = sticks.of_correction(correction, WISHED * sticks.variables) > target
@@ -144,7 +145,7 @@ def _solves(
         rhs = choose(then == _Goal.STEP, -place.residual, worst_entry)
         step = choose(wanted, solved.direction, earlier.step)
         return _State(
-            Solves(step, correction, noise, unsampled, stuck, crosses),
+            Solves(step, correction, noise, unsampled, stuck, crosses, is_root),
             jnp.asarray(False),
             jnp.where(again, goal + 1, then),
             choose(again, state.rhs - jnp.where(sticks.is_firm, solved.unmet, 0), rhs),
@@ -157,7 +158,7 @@ def _solves(
     goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
     goal = jnp.where(job.active, goal, _Goal.NOTHING).astype(jnp.int32)
     rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual))
-    nothing = Solves(system.Direction(*place.point), rhs, 0 * target, 0 * target, far, far)
+    nothing = Solves(system.Direction(*place.point), rhs, 0 * target, 0 * target, far, far, far)
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
     no = jnp.zeros_like(far)
     first = _State(

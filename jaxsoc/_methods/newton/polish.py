@@ -43,6 +43,7 @@ class _State(NamedTuple):
     best: Judged
     record: jax.Array  # the least strict error so far
     noise: jax.Array  # the most that rounding was found to cause
+    has_root: jax.Array
     idle: jax.Array
     loosened: jax.Array  # whether the slopes were replaced, so that no step may follow
     going: jax.Array
@@ -168,6 +169,7 @@ def _step(
         best,
         _at_least(wrong, jnp.full_like(strict, jnp.inf), jnp.minimum(state.record, strict)),
         noise,
+        state.has_root | (state.going & solves.is_root & ~strayed),
         idle,
         state.loosened,
         going,
@@ -196,7 +198,7 @@ def _loosened(job: Job, sticks: Yardsticks, state: _State) -> _State:
 
 
 def polish(
-    job: Job, sticks: Yardsticks, start: Outcome, patience: jax.Array, pivoting: Flag, final: Flag
+    job: Job, sticks: Yardsticks, start: Outcome, patience: jax.Array, pivoting: Flag, final: Flag, decisive: Flag
 ) -> tuple[Judged, jax.Array, Tally]:
     """Step until the error meets the target or stops falling, and return the best point.
 
@@ -211,6 +213,7 @@ def polish(
         Judged(start.point, start.change, worst, worst),
         worst,
         jnp.zeros_like(worst),
+        jnp.zeros_like(job.active),
         jnp.zeros_like(start.tally.iterations),
         jnp.zeros_like(job.active),
         job.active,
@@ -226,4 +229,4 @@ def polish(
     error = jnp.where(final, residual, _UNSETTLED * job.target)
     best = last.best._replace(error=jnp.where(hopeless, last.noise, last.best.error))
     best = choose(unsettled & ~hopeless, Judged(start.point, start.change, error, residual), best)
-    return best, hopeless, last.tally
+    return best, hopeless | (decisive & last.has_root & (best.error > job.target)), last.tally
