@@ -22,6 +22,7 @@ from jaxsoc._linear.sparse.matrix import Pattern, on_pattern
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc.interop._absolutes import without_absolutes
 from jaxsoc.interop._indexing import IN_BOUNDS, either, scaled, take
+from jaxsoc.interop._limits import without_limits
 from jaxsoc.interop._model import Affine, Model
 from jaxsoc.interop._norm_bounds import without_norm_bounds
 from jaxsoc.interop._pairs import with_split_pairs
@@ -34,6 +35,7 @@ T = TypeVar("T")
 # The first that applies to a model gives another, to which the same is done.
 _REWRITINGS = (
     without_squares,
+    without_limits,
     with_split_pairs,
     without_norm_bounds,
     with_rotated_blocks,

@@ -6,6 +6,7 @@ equation stays: substituting it would fill P, and square the condition number of
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,10 +17,10 @@ import numpy as np
 from jaxsoc._linear.sparse.matrix import Pattern
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc._problems.status import Status
-from jaxsoc._solver.derivative import mask
 from jaxsoc._solver.solution import Solution
 from jaxsoc.interop._indexing import either, take
 from jaxsoc.interop._model import Model, summed
+from jaxsoc.interop._substitution import is_certificate, usable
 
 
 class Substitution(NamedTuple):
@@ -40,13 +41,8 @@ class Substitution(NamedTuple):
 
     def undone(self, program: ConeProgram, solution: Solution) -> Solution:
         """The whole program's solution, from that of the smaller one."""
-        status = solution.status[..., None]
-        ok = status <= Status.INACCURATE
-        proved = (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
-
-        def own(data: jax.Array) -> jax.Array:
-            data = jnp.broadcast_to(data, (*solution.status.shape, data.shape[-1]))
-            return mask(ok, either(status != Status.INVALID_INPUT, data, 0))
+        status, proved = solution.status[..., None], is_certificate(solution)
+        own = functools.partial(usable, solution=solution)
 
         def merged(kept: jax.Array, places: np.ndarray, new: jax.Array, more: Any) -> jax.Array:
             return take(jnp.concatenate([kept, new], -1), np.argsort(np.append(places, more)))

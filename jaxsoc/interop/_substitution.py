@@ -5,11 +5,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
 from jaxsoc._linear.sparse.matrix import Pattern
-from jaxsoc.interop._indexing import Linear
+from jaxsoc._problems.status import Status
+from jaxsoc._solver.derivative import mask
+from jaxsoc._solver.solution import Solution
+from jaxsoc.interop._indexing import Linear, either
 from jaxsoc.interop._model import Affine, Model, summed
 
 
@@ -52,6 +56,18 @@ def substituted(model: Model, rows: Any, gone: Any = (), **fields: Any) -> Model
         places=model.moved_places(column_of, row_of, n),
         **fields,
     )
+
+
+def is_certificate(solution: Solution) -> jax.Array:
+    status = solution.status[..., None]
+    return (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
+
+
+def usable(data: jax.Array, solution: Solution) -> jax.Array:
+    """Each member's data: zero where its input is invalid, and constant where it failed."""
+    status = solution.status[..., None]
+    data = jnp.broadcast_to(data, (*solution.status.shape, data.shape[-1]))
+    return mask(status <= Status.INACCURATE, either(status != Status.INVALID_INPUT, data, 0))
 
 
 class Substitution(NamedTuple):
