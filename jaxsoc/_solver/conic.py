@@ -18,7 +18,13 @@ from jaxsoc._problems.conic.data import Conic, Pair, to_user
 from jaxsoc._problems.conic.data_sizes import DataSizes
 from jaxsoc._problems.conic.lopsided import Restart, Resume, Sighting
 from jaxsoc._problems.conic.scaling import Scaled, Sizes
-from jaxsoc._problems.conic.stopping import equation_sizes, least_sizes, relative, yardsticks
+from jaxsoc._problems.conic.stopping import (
+    equation_sizes,
+    is_far_inside,
+    least_sizes,
+    relative,
+    yardsticks,
+)
 from jaxsoc._problems.precision import precision
 from jaxsoc._problems.status import Status
 from jaxsoc._solver.stages import Stage, Start, Steps, When
@@ -181,7 +187,13 @@ def _run_stage(
     def by_polish() -> Progress:
         sticks = yardsticks(problem, data, sizes, units, origin.w, request.tol, request.auxiliary)
         pivoting, final = flag(Steps.POLISH, "careful"), flag(Steps.POLISH, "final")
-        found, hopeless, count = polish(job, sticks, start, stage.patience, pivoting, final, stage.start == Start.BEST)
+        own = job
+        if request.watch is None and any(each.optional for each in stages):
+            waits = stage.optional & (progress.tally.iterations < request.limit)
+            own = job._replace(active=active & ~(waits & is_far_inside(units, sticks, start.point)))
+        found, hopeless, count = polish(
+            own, sticks, start, stage.patience, pivoting, final, stage.start == Start.BEST
+        )
         found = found._replace(point=units.unscale(found.point), change=found.change * units.units)
         better, fitted = active & (found.error < progress.best.error), Units(units.units, units.gap)
         best, fitted = choose(better, (found, fitted), (progress.best, progress.units))
@@ -207,7 +219,7 @@ def run_stages(
     stages: tuple[Stage, ...], problem: Conic, data: DataSizes, request: Request, count: Tally
 ) -> Progress:
     dtype = problem.rhs.dtype
-    kinds = (np.int32, np.int32, np.int32, dtype, np.int32, np.int32, bool, bool, bool)
+    kinds = (np.int32, np.int32, np.int32, dtype, np.int32, np.int32, bool, bool, bool, bool)
     table = stages and Stage(*map(np.array, zip(*stages, strict=True), kinds))  # type: ignore[arg-type]
 
     def trip(carry: tuple[jax.Array, Progress]) -> tuple[jax.Array, Progress]:

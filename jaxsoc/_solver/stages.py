@@ -42,6 +42,7 @@ class Stage(NamedTuple):
     embedded: bool = False  # the interior point can then prove infeasibility
     careful: bool = False  # it refines its solves, smoothing slows down, and the polish pivots
     final: bool = False  # the polish lets an interior point pass if no active set settles
+    optional: bool = False  # the polish leaves a point that is still far inside to the next path
 
 
 INTERIOR, SMOOTHING, POLISH = Steps
@@ -55,10 +56,10 @@ _WARM_NEWTON = Stage(SMOOTHING, GIVEN, 10, when=When.WARM), _POLISH
 _ONWARD = Stage(INTERIOR, LAST, 25, when=When.ONWARD, careful=True), _POLISH, _REFIT
 _INTERIOR = (
     Stage(INTERIOR, COLD, 35),
-    _POLISH,
+    _POLISH._replace(optional=True),
     _REFIT,
     Stage(INTERIOR, LAST, 25, careful=True),
-    _POLISH,
+    _POLISH._replace(optional=True),
     _REFIT,
     Stage(INTERIOR, LAST, 25, 1e-1, careful=True),
     _LONG_POLISH,

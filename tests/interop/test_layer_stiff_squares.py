@@ -32,6 +32,63 @@ def test_a_network_is_levelled_from_precise_differences():
     assert not false.any()
 
 
+def test_a_huber_fit_is_solved_though_its_residuals_have_few_digits():
+    """The outliers are known, so x is affine in the other samples."""
+    rng, m, n = np.random.default_rng(0), 200, 20
+    S, signs = 100 * rng.normal(size=(m, n)), np.pad(rng.choice([-1, 1], 10), (0, m - 10))
+    x, y = cp.Variable(n), cp.Parameter(m)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum(cp.huber(S @ x - y, 0.1)))), [y], [x])
+    inverse = np.linalg.inv(S[10:].T @ S[10:])
+
+    def exact(y):
+        return (y[:, 10:] @ S[10:] + 0.1 * signs @ S) @ inverse
+
+    samples = rng.normal(size=(MEMBERS, n)) @ S.T + rng.uniform(-0.03, 0.03, (MEMBERS, m)) + signs
+    solution, false = verdicts(layer.solve, exact, np.float32, samples)
+    assert solution.solved.mean() >= 0.9
+    assert not false.any()
+
+
+@pytest.fixture(scope="module")
+def smoother():
+    """A trend that crosses zero, beside third differences that are 10,000 times smaller."""
+    n = 200
+    x, y = cp.Variable(n), cp.Parameter(n)
+    cost = cp.sum_squares(x - y) + 1e4 * cp.sum_squares(cp.diff(x, 3))
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.diff(x) >= -1]), [y], [x])
+    D = np.diff(np.eye(n), 3, axis=0)
+    gain = np.linalg.inv(np.eye(n) + 1e4 * D.T @ D)
+    samples = np.random.default_rng(0).normal(size=(4 * MEMBERS, n))
+    return verdicts(layer.solve, lambda y: y @ gain, np.float32, samples)
+
+
+def test_an_entry_near_zero_is_not_measured_against_the_residuals(smoother):
+    solution, false = smoother
+    assert solution.solved.mean() >= 0.75
+    assert not false.any()
+
+
+def test_a_root_that_fails_for_its_rounding_is_spared_the_rescue(smoother):
+    assert smoother[0].iterations.max() <= 40
+
+
+def test_the_polish_waits_until_the_path_has_ended_in_fitted_units():
+    """The dynamics are a penalty of 1e6 and the forces are in newtons, so the data mislead."""
+    x, u, start = cp.Variable((31, 4)), cp.Variable((30, 2)), cp.Parameter(4)
+    A, B = np.eye(4) + 0.1 * np.eye(4, k=2), np.eye(4, 2, k=-2) / 12_000
+    cost = 1e6 * (cp.sum_squares(x[1:] - x[:-1] @ A.T - u @ B.T) + cp.sum_squares(x[0] - start))
+    cost += cp.sum_squares(x[:, :2] - 100) + 1e-6 * cp.sum_squares(u)
+    problem = cp.Problem(cp.Minimize(cost), [cp.abs(u) <= 4000])
+    starts = [100, 100, 0, 0] + [10, 10, 3, 3] * np.random.default_rng(0).normal(size=(MEMBERS, 4))
+    layer = CvxpyLayer(problem, [start], [u])
+    (found,), solution = layer.solve(starts.astype(np.float32), history=True)
+    start.value = starts[0].astype(np.float32)
+    problem.solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+    assert solution.solved.mean() >= 0.9
+    assert np.abs(found[0] - u.value).max() <= 1e-3 * np.abs(u.value).max()
+    assert np.median((solution.history.mu == 0).sum(axis=1)) <= 5
+
+
 @pytest.mark.slow
 def test_a_monotone_spline_mostly_finds_its_active_set():
     """The reference is float64. The others lie nearer to a kink than float32 can tell."""
@@ -42,5 +99,6 @@ def test_a_monotone_spline_mostly_finds_its_active_set():
     samples = 500 + 100 * np.tanh(np.linspace(-3, 3, n)) + rng.normal(size=(2 * MEMBERS, n))
     exact = jax.jit(lambda y: layer(y)[0])
     solution, false = verdicts(layer.solve, exact, np.float32, samples)
-    assert solution.solved.mean() >= 0.75
-    assert false.mean() <= 0.5
+    assert solution.solved.all()
+    assert np.median(solution.iterations) <= 30
+    assert false.mean() <= 0.2

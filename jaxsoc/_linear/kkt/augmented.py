@@ -55,6 +55,22 @@ class Augmented:
         firm[rows[(rows == columns) & (rows < self.layout.n)]] = True
         return analyse(self.size, rows, columns, firm if self.single else None)
 
+    @property
+    def of_squares(self) -> np.ndarray:
+        """Whether each node is an equation that defines a variable of a square, as t = Ax − b does.
+
+        Once t is eliminated, the pivot is a sum that cannot cancel. A small residual or a large
+        weight takes it far below the floor of float32, and raising it would hide the square.
+        """
+        rows, columns = map(np.append, self.fixed, self.vary)
+        place, linked = np.argsort(self.symbolic.order), rows != columns
+        degrees = np.bincount(np.append(rows[linked], columns[linked]), minlength=self.size)
+        curved = self.fixed.rows[self.fixed.rows == self.fixed.columns]
+        is_square = np.isin(columns, np.setdiff1d(curved, self.vary.columns))  # with no bound
+        defines = linked & is_square & (degrees[columns] == 1) & (place[columns] < place[rows])
+        nodes = np.arange(self.size)
+        return np.isin(nodes, rows[defines]) & (nodes >= self.layout.n) & (nodes < self.layout.free)
+
     def varying(
         self, matrix: Kkt, slopes: StackSlopes, inverted: StackSlopes, floor: jax.Array
     ) -> jax.Array:
@@ -80,7 +96,7 @@ Factor = Callable[[Kkt, jax.Array, jax.Array], Callable[[jax.Array], jax.Array]]
 
 
 def by_tables(pattern: Augmented, members: int | None) -> Factor:
-    tables = Tables(pattern.symbolic, pattern.signs, members)
+    tables = Tables(pattern.symbolic, pattern.signs, members, pattern.single & pattern.of_squares)
     fixed = np.full(tables.slots, pattern.layout.entries.rows.size, np.int32)
     fixed[tables.slot(*pattern.fixed)] = pattern.from_data
     vary = np.full(tables.slots, pattern.vary.rows.size, np.int32)

@@ -1,6 +1,6 @@
 """Solving again with a lower floor on the pivots, where the usual one hides too much.
 
-A square with a small residual or a large weight gives its rows pivots that are accurate, yet far
+Active constraints that are nearly dependent, as bounds on a run of differences are, have pivots
 below the floor of float32. Raising them makes more directions soft than refinement can take up.
 But a pivot that cancels needs the usual floor, and only a solve tells which kind matters.
 """
@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._linear.kkt.system import pivot_floor
+from jaxsoc._linear.sparse.tables import LEAST_FLOOR
 from jaxsoc._tracing.lanes import choose, loop
 
 T = TypeVar("T")
-
-_LOW = 8  # roundings. With fewer, the pivots that cancel swamp the solve. With more, squares hide
 
 
 class Shortfall(NamedTuple):
@@ -37,7 +36,7 @@ def at_best_floor(
     finfo = jnp.finfo(jax.tree.leaves(blank)[0].dtype)
     usual, low = (
         jnp.full_like(active, floor, finfo.dtype)
-        for floor in (pivot_floor(finfo.dtype), _LOW * float(finfo.eps))
+        for floor in (pivot_floor(finfo.dtype), LEAST_FLOOR * float(finfo.eps))
     )
     if finfo.bits > 32:
         return attempt(usual, active)[0]

@@ -22,6 +22,8 @@ from jaxsoc._linear.sparse.sums import add_at, gather, pairs_within, products, s
 from jaxsoc._linear.sparse.symbolic import Symbolic
 
 _ROUNDINGS = 2  # of its terms, by which a pivot is raised so that later ones keep their signs
+LEAST_FLOOR = 8  # roundings. With fewer, a large update swamps its pivot. With more, squares hide
+_TRUSTED_SHARE = 2.0**-8  # about the least floor, until a breakdown raises the usual one
 
 
 def _levels(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,11 +85,15 @@ class Tables:
     enlarge it, then the updates that shrink it, then a zero and a slot that takes the padding.
     """
 
-    def __init__(self, symbolic: Symbolic, signs: np.ndarray, members: int | None) -> None:
+    def __init__(
+        self, symbolic: Symbolic, signs: np.ndarray, members: int | None, trusted: Any = False
+    ) -> None:
+        """The pivot of a `trusted` node is raised only to a small share of the floor."""
         (order, starts, rows), head = symbolic[:3], symbolic.head_for(members)
         self.size = size = order.size
         self.members = members
         self.signs, self.pivot_of = np.append(signs, 1).astype(np.int8), np.argsort(order)
+        self.trusted = np.append(np.broadcast_to(trusted, size), False)
         counts = np.diff(starts)
         columns = np.repeat(np.arange(size), counts)
         self.keys = columns.astype(np.int64) * size + rows
@@ -127,30 +133,38 @@ class Tables:
         stored = np.append(self.keys, -1)[place] == keys
         return np.where(i == j, self.gains + i, np.where(stored, place, self.zero)).astype(np.int32)
 
+    def _floors(self, trusted: Any, floor: jax.Array) -> jax.Array:
+        if not self.trusted.any():
+            return floor[None]
+        lowest = LEAST_FLOOR * float(jnp.finfo(floor.dtype).eps)
+        low = jnp.maximum(_TRUSTED_SHARE * floor, lowest)
+        return jnp.where(trusted[:, None], low[None], floor[None])
+
     def _eliminate(self, values: jax.Array, floor: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The slots once the head is eliminated, and −1 over each pivot, with one row to spare."""
         rounding = _ROUNDINGS * float(jnp.finfo(values.dtype).eps)
 
-        def inverses(gain: jax.Array, loss: jax.Array, signs: jax.Array | np.ndarray) -> jax.Array:
-            sign = jnp.asarray(signs, values.dtype)[:, None]
-            return -sign / jnp.maximum(abs(gain + loss) + rounding * abs(gain), floor[None])
+        def inverses(gain: jax.Array, loss: jax.Array, signs: Any, trusted: Any) -> jax.Array:
+            sign, least = jnp.asarray(signs, values.dtype)[:, None], self._floors(trusted, floor)
+            return -sign / jnp.maximum(abs(gain + loss) + rounding * abs(gain), least)
 
         def step(carry: Any, table: Any) -> tuple[Any, None]:
-            (values, pivots, first, second), (finished, targets, terms, nodes, signs) = carry, table
+            (values, pivots, first, second), (finished, targets, terms, nodes, *own) = carry, table
             gain, loss = (gather(values, start + nodes) for start in (self.gains, self.losses))
-            first, rows = _passed(first, inverses(gain, loss, signs))
+            first, rows = _passed(first, inverses(gain, loss, *own))
             pivots = set_at(pivots, finished, rows)
             second, rows = _passed(second, products((values, values, pivots), terms))
             return (add_at(values, targets, rows), pivots, first, second), None
 
         diagonal = values[self.gains : self.losses + 1]
-        carry = values, inverses(diagonal, jnp.zeros_like(diagonal), self.signs)
+        carry = values, inverses(diagonal, jnp.zeros_like(diagonal), self.signs, self.trusted)
         nodes = np.where(self.updates.nodes < 0, self.size, self.updates.nodes)
         if not len(nodes):
             return carry
         finishing = _Writes.of(nodes, self.size, self.members)
         adding = _Writes.of(self.updates.targets, self.zero + 1, self.members)
-        tables = finishing.places, adding.places, self.updates.terms, nodes, self.signs[nodes]
+        own = self.signs[nodes], self.trusted[nodes]
+        tables = finishing.places, adding.places, self.updates.terms, nodes, *own
         buffers = finishing.buffer(values), adding.buffer(values)
         return lax.scan(step, (*carry, *buffers), tables)[0][:2]
 
@@ -160,7 +174,8 @@ class Tables:
         block = gather(values, self.slot(tail[:, None], tail[None]).ravel())
         gain, loss = (gather(values, first + tail) for first in (self.gains, self.losses))
         sign = self.signs[tail, None].astype(values.dtype)
-        added = loss + sign * jnp.maximum(rounding * jnp.abs(gain), floor[None])
+        least = self._floors(self.trusted[tail], floor)
+        added = loss + sign * jnp.maximum(rounding * jnp.abs(gain), least)
         return jax.vmap(dense.add_diagonal)(block.T.reshape(-1, tail.size, tail.size), added.T)
 
     def factor(self, values: jax.Array, floor: jax.Array) -> Callable[[jax.Array], jax.Array]:

@@ -67,9 +67,12 @@ def solves_at(
         own = job._replace(active=active)
         return _solves(own, sticks, place, residual, pivoting, floor)
 
+    return at_best_floor(attempt, _blank(job, place), job.active)
+
+
+def _blank(job: Job, place: Place) -> Solves:
     zero, no = 0 * job.target, jnp.zeros_like(job.active)
-    blank = Solves(system.Direction(*place.point), place.residual, zero, zero, no, no, no)
-    return at_best_floor(attempt, blank, job.active)
+    return Solves(system.Direction(*place.point), place.residual, zero, zero, no, no, no)
 
 
 def _solves(
@@ -158,7 +161,7 @@ def _solves(
     goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
     goal = jnp.where(job.active, goal, _Goal.NOTHING).astype(jnp.int32)
     rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual))
-    nothing = Solves(system.Direction(*place.point), rhs, 0 * target, 0 * target, far, far, far)
+    nothing = _blank(job, place)._replace(correction=rhs)
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
     no = jnp.zeros_like(far)
     first = _State(

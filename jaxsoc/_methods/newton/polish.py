@@ -19,6 +19,7 @@ from jaxsoc._tracing.lanes import Flag, choose, loop
 
 _GROWTH = 20.0  # of the error in one step. More jumps over kinks, and less creeps up to them
 _BISECTIONS = 12
+_REDRAWS = 2  # steps from a root, which change only its rounding. More would pass it by chance
 _STRETCH = 4.0  # sizes of the unknowns: how far along a null direction a kink is looked for
 # Times the target: the least errors of such points. They just fail, so that the next stage begins
 # at one of them rather than at a point that fails for its residual.
@@ -102,7 +103,7 @@ def _errors(job: Job, sticks: Yardsticks, state: _State, solves: Solves) -> tupl
     least = jnp.maximum(state.residual, solves.unsampled)
     error, strict = (
         jnp.maximum(least, sticks.of_correction(solves.correction, sizes))
-        for sizes in (sticks.lenient, WISHED * sticks.variables)
+        for sizes in (sticks.sizes_at(state.residual), WISHED * sticks.variables)
     )
     # A residual that no step removes, and that moves x, is a slope down which the cost still falls.
     # If it moves the multipliers alone, x is right and only its derivative can gain.
@@ -152,6 +153,7 @@ def _step(
     idle = jnp.where(strict < state.record / 2, 0, state.idle + 1)
     # A step over a kink raises the residual, and only the one after it shows the gain.
     at_kink = solves.crosses | (residual > target)
+    patience = jnp.where(solves.is_root & ~at_kink, jnp.minimum(patience, _REDRAWS), patience)
     allowed = jnp.where(passed | (judged.error <= target), 1 + at_kink.astype(idle.dtype), patience)
     wishes = (strict > target) & (idle < allowed)
     going = state.going & ~state.loosened & (wishes | solves.stuck) & jnp.isfinite(strict)

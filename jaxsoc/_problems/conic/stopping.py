@@ -19,7 +19,9 @@ from jaxsoc._problems.precision import precision
 _CORRECTION_PER_TOL = 30.0
 # How much further a variable may be off if nobody asked for it. It is often a small difference of
 # those that were asked for. With more, its correction would hide a change of the active set.
+# Once no step can lower the residual, it may be off by as much again.
 _AUXILIARY = 30.0
+_SPENT = 4  # roundings of a residual. More passes an active set too soon, and less is seldom met
 _SPREAD = 0.25  # the standard deviation of a sum's error, in roundings of its terms
 _RESOLVED = 4.0  # refinement undoes a regularisation of up to this many times the curvature
 # The share of a null direction's curvature that a turn must explain. With less, the error in the
@@ -27,6 +29,9 @@ _RESOLVED = 4.0  # refinement undoes a regularisation of up to this many times t
 _LEAST_TURN = 1e-5
 _WIDEST_TURN = 0.1  # radians. It trades the same two risks
 _FLAT = 1e-3  # of the tolerance: the gap at which an x that is still moving counts as not unique
+# The mean of s'z, by the sizes of both. With more, the polish wanders among active sets. With less,
+# a second path runs where a few of its steps would do.
+_FAR_INSIDE = 1e-2
 
 
 def relative(x: jax.Array, size: jax.Array) -> jax.Array:
@@ -43,7 +48,8 @@ class Yardsticks(NamedTuple):
     rounded: jax.Array  # the terms whose rounding an equation bears
     unknowns: jax.Array
     variables: jax.Array
-    lenient: jax.Array  # the same, once rounding is all that is left
+    lenient: jax.Array  # the same, but more for those near zero
+    widest: jax.Array  # and for the auxiliary ones, once rounding is all that is left
     gain: jax.Array  # by which an error in each equation is enlarged; see `yardsticks`
     softness: jax.Array  # one over each variable's curvature, or 0 if it has none
     is_firm: jax.Array  # false for a variable with so little curvature that the factors hide it
@@ -52,6 +58,11 @@ class Yardsticks(NamedTuple):
     @property
     def spread(self) -> jax.Array:
         return _SPREAD * float(jnp.finfo(self.terms.dtype).eps) * self.rounded * self.gain
+
+    def sizes_at(self, residual: jax.Array) -> jax.Array:
+        """The sizes by which the correction of a point with this residual must pass."""
+        is_spent = residual <= _SPENT * float(jnp.finfo(residual.dtype).eps)
+        return jnp.where(is_spent[None], self.widest, self.lenient)
 
     def with_rounding(self, rhs: jax.Array) -> jax.Array:
         """The right-hand side of a correction, with a sample of rounding that is nowhere small."""
@@ -71,12 +82,12 @@ class Yardsticks(NamedTuple):
         return self.exchange * relative(correction[: len(sizes)], sizes)
 
     def worst_entry(self, correction: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The lenient error, and the right-hand side whose solution is that entry's row of the
-        inverse, over the entry's size."""
-        shares = abs(correction[: len(self.lenient)]) / self.lenient
+        """The largest error by the widest sizes, and the right-hand side whose solution is that
+        entry's row of the inverse, over the entry's size."""
+        shares = abs(correction[: len(self.widest)]) / self.widest
         largest = shares.max(axis=0)
         chosen = (shares == largest[None]).astype(shares.dtype)
-        rhs = chosen / (self.lenient * jnp.maximum(chosen.sum(axis=0), 1)[None])
+        rhs = chosen / (self.widest * jnp.maximum(chosen.sum(axis=0), 1)[None])
         return self.exchange * largest, widened(rhs, 0, len(correction))
 
     def of_noise(self, row: jax.Array) -> jax.Array:
@@ -157,8 +168,8 @@ def yardsticks(
     is_auxiliary = np.isin(np.arange(layout.n), auxiliary)[:, None]
     least = _least_auxiliary(problem, sizes, is_auxiliary)
 
-    def with_leeway(own: jax.Array) -> jax.Array:
-        wider = _AUXILIARY * jnp.maximum(own, least)
+    def with_leeway(own: jax.Array, leeway: float = _AUXILIARY) -> jax.Array:
+        wider = leeway * jnp.maximum(own, least)
         return (jnp.where(is_auxiliary, wider, own) if auxiliary else own) / of_x
 
     return Yardsticks(
@@ -168,11 +179,25 @@ def yardsticks(
         sizes.unknowns / units.units,
         with_leeway(sizes.unknowns[: layout.n]),
         with_leeway(sizes.generous),
+        with_leeway(sizes.generous, _AUXILIARY**2),
         jnp.maximum(hidden / _RESOLVED, 1),
         softness,
         hidden < 1,
         _exchange(tol),
     )
+
+
+def _products(units: Scaled, sticks: Yardsticks, point: Pair) -> jax.Array:
+    """Each block's |s'z|, over the terms of each of its rows."""
+    layout = units.matrix.layout
+    products = layout.stack.block_sum(point.s * point.w[layout.free :])
+    return abs(products) / sticks.terms[layout.free :]
+
+
+def is_far_inside(units: Scaled, sticks: Yardsticks, point: Pair) -> jax.Array:
+    """Whether a path that has ended in the units of the data has far to go in fitted ones."""
+    shares = _products(units, sticks, point) / sticks.unknowns[units.matrix.layout.free :]
+    return shares.mean(axis=0) > _FAR_INSIDE
 
 
 def interior_error(units: Scaled, sticks: Yardsticks, point: Pair) -> jax.Array:
@@ -181,8 +206,7 @@ def interior_error(units: Scaled, sticks: Yardsticks, point: Pair) -> jax.Array:
     It must be complementary far beyond the tolerance, and have no curvature that could hide.
     """
     (w, s), layout = point, units.matrix.layout
-    products = layout.stack.block_sum(s * w[layout.free :]) / sticks.terms[layout.free :]
     misfit = abs(image(units.matrix, w, s) - units.rhs)
-    misfit += widened(abs(products), layout.free, layout.size) / _FLAT
+    misfit += widened(_products(units, sticks, point), layout.free, layout.size) / _FLAT
     misfit = jnp.where(sticks.is_firm, misfit, misfit.dtype.type(np.inf))
     return relative(misfit, sticks.equations)
