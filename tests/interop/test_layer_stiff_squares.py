@@ -41,7 +41,7 @@ def test_a_huber_fit_is_solved_though_its_residuals_have_few_digits():
     inverse = np.linalg.inv(S[10:].T @ S[10:])
 
     def exact(y):
-        return (y[:, 10:] @ S[10:] + 0.1 * signs @ S) @ inverse
+        return (y[:, 10:] @ S[10:] + 0.1 * signs[None] @ S) @ inverse
 
     samples = rng.normal(size=(MEMBERS, n)) @ S.T + rng.uniform(-0.03, 0.03, (MEMBERS, m)) + signs
     solution, false = verdicts(layer.solve, exact, np.float32, samples)
@@ -59,7 +59,7 @@ def smoother():
     D = np.diff(np.eye(n), 3, axis=0)
     gain = np.linalg.inv(np.eye(n) + 1e4 * D.T @ D)
     samples = np.random.default_rng(0).normal(size=(4 * MEMBERS, n))
-    return verdicts(layer.solve, lambda y: y @ gain, np.float32, samples)
+    return verdicts(layer.solve, lambda y: y @ gain, np.float32, samples, each=False)
 
 
 def test_an_entry_near_zero_is_not_measured_against_the_residuals(smoother):
