@@ -12,7 +12,7 @@ from jaxsoc._linear.kkt import system
 from jaxsoc._methods.conic import Job, Outcome, Tally
 from jaxsoc._methods.interior.predictor_corrector import Options, follow_path
 from jaxsoc._methods.newton.conic import smooth
-from jaxsoc._methods.newton.polish import Judged, polish
+from jaxsoc._methods.newton.polish import Judged, PolishOptions, polish
 from jaxsoc._problems.conic import scaling
 from jaxsoc._problems.conic.data import Conic, Pair, to_user
 from jaxsoc._problems.conic.data_sizes import DataSizes
@@ -187,13 +187,12 @@ def _run_stage(
     def by_polish() -> Progress:
         sticks = yardsticks(problem, data, sizes, units, origin.w, request.tol, request.auxiliary)
         pivoting, final = flag(Steps.POLISH, "careful"), flag(Steps.POLISH, "final")
-        own = job
+        own = job  # a watch needs the multipliers of a polished point
         if request.watch is None and any(each.optional for each in stages):
             waits = stage.optional & (progress.tally.iterations < request.limit)
             own = job._replace(active=active & ~(waits & is_far_inside(units, sticks, start.point)))
-        found, hopeless, count = polish(
-            own, sticks, start, stage.patience, pivoting, final, stage.start == Start.BEST
-        )
+        options = PolishOptions(stage.patience, pivoting, final, stage.hope)
+        found, hopeless, count = polish(own, sticks, start, options)
         found = found._replace(point=units.unscale(found.point), change=found.change * units.units)
         better, fitted = active & (found.error < progress.best.error), Units(units.units, units.gap)
         best, fitted = choose(better, (found, fitted), (progress.best, progress.units))
@@ -219,7 +218,7 @@ def run_stages(
     stages: tuple[Stage, ...], problem: Conic, data: DataSizes, request: Request, count: Tally
 ) -> Progress:
     dtype = problem.rhs.dtype
-    kinds = (np.int32, np.int32, np.int32, dtype, np.int32, np.int32, bool, bool, bool, bool)
+    kinds = (np.int32, np.int32, np.int32, dtype, np.int32, np.int32, bool, bool, bool, bool, dtype)
     table = stages and Stage(*map(np.array, zip(*stages, strict=True), kinds))  # type: ignore[arg-type]
 
     def trip(carry: tuple[jax.Array, Progress]) -> tuple[jax.Array, Progress]:

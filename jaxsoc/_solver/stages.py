@@ -1,10 +1,12 @@
 """The stages of a conic solve. Each runs for the members that the earlier ones left unsolved."""
 
 import enum
+import math
 from typing import NamedTuple
 
 from jaxsoc._methods.interior.method import InteriorPoint
 from jaxsoc._methods.method import Method
+from jaxsoc._methods.newton.polish import HOPELESS
 from jaxsoc._methods.newton.smoothing import SmoothingNewton
 
 
@@ -43,6 +45,7 @@ class Stage(NamedTuple):
     careful: bool = False  # it refines its solves, smoothing slows down, and the polish pivots
     final: bool = False  # the polish lets an interior point pass if no active set settles
     optional: bool = False  # the polish leaves a point that is still far inside to the next path
+    hope: float = math.inf  # times `tol`: the polish gives up at a root whose error is larger
 
 
 INTERIOR, SMOOTHING, POLISH = Steps
@@ -50,7 +53,7 @@ COLD, GIVEN, SCATTERED, LAST, BEST = Start
 
 _POLISH = Stage(POLISH, LAST, 8, patience=3)
 _LONG_POLISH = Stage(POLISH, LAST, 20, patience=6)
-_REFIT = Stage(POLISH, BEST, 10, when=When.CLOSE)
+_REFIT = Stage(POLISH, BEST, 10, when=When.CLOSE, hope=HOPELESS)
 _NEWTON = Stage(SMOOTHING, GIVEN, 40), _POLISH, _REFIT
 _WARM_NEWTON = Stage(SMOOTHING, GIVEN, 10, when=When.WARM), _POLISH
 _ONWARD = Stage(INTERIOR, LAST, 25, when=When.ONWARD, careful=True), _POLISH, _REFIT
@@ -63,7 +66,7 @@ _INTERIOR = (
     _REFIT,
     Stage(INTERIOR, LAST, 25, 1e-1, careful=True),
     _LONG_POLISH,
-    _REFIT,
+    _REFIT._replace(hope=1.0),  # the rescue would find the same root
 )
 _RESCUE = (
     Stage(INTERIOR, COLD, 120, 1e-1, embedded=True, careful=True),

@@ -25,7 +25,7 @@ _STRETCH = 4.0  # sizes of the unknowns: how far along a null direction a kink i
 # at one of them rather than at a point that fails for its residual.
 _UNSETTLED, _STRAYED, _NOT_OPTIMAL = 1.0005, 1.001, 1.002
 _UNDECIDED = 3.0  # the same for the strict error, where the active set is about to change
-_HOPELESS = 1.5  # times the target. The measure varies by about this much among nearby points
+HOPELESS = 1.5  # times the target. The measure varies by about this much among nearby points
 # A multiplier is in doubt below this many times the largest correction of any, up to so many
 # roundings of its own size. More costs a factorisation more often, and less passes a wrong vertex.
 _DOUBT, _MOST_DOUBT = 4.0, 1000
@@ -36,6 +36,13 @@ class Judged(NamedTuple):
     change: jax.Array
     error: jax.Array  # what `tol` bounds
     residual: jax.Array  # the part of it that is not the correction
+
+
+class PolishOptions(NamedTuple):
+    patience: jax.Array  # steps in a row that may gain little
+    pivoting: Flag
+    final: Flag
+    hope: jax.Array  # times the target: a root with a larger error is worth no further try
 
 
 class _State(NamedTuple):
@@ -132,11 +139,11 @@ def _compared(
 
 
 def _step(
-    job: Job, sticks: Yardsticks, start: Pair, patience: jax.Array, pivoting: Flag, state: _State
+    job: Job, sticks: Yardsticks, start: Pair, options: PolishOptions, state: _State
 ) -> _State:
     """Judge the point, keep it if it is the best, and step on unless it is good enough."""
     place, residual, target = state.place, state.residual, job.target
-    solves = solves_at(job._replace(active=state.going), sticks, place, residual, pivoting)
+    solves = solves_at(job._replace(active=state.going), sticks, place, residual, options.pivoting)
     error, strict = _errors(job, sticks, state, solves)
     strayed, best = _compared(job, sticks, start, state, error)
     noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
@@ -153,11 +160,11 @@ def _step(
     idle = jnp.where(strict < state.record / 2, 0, state.idle + 1)
     # A step over a kink raises the residual, and only the one after it shows the gain.
     at_kink = solves.crosses | (residual > target)
-    patience = jnp.where(solves.is_root & ~at_kink, jnp.minimum(patience, _REDRAWS), patience)
+    patience = jnp.where(solves.is_root & ~at_kink, _REDRAWS, options.patience)
     allowed = jnp.where(passed | (judged.error <= target), 1 + at_kink.astype(idle.dtype), patience)
     wishes = (strict > target) & (idle < allowed)
     going = state.going & ~state.loosened & (wishes | solves.stuck) & jnp.isfinite(strict)
-    going &= (noise <= _HOPELESS * target) & (state.tally.iterations < job.stop)
+    going &= (noise <= HOPELESS * target) & (state.tally.iterations < job.stop)
     found = _search(job, sticks, state, solves, strict, going)
 
     # A kink on the way shows that the active set is wrong. With none, the data are at odds.
@@ -200,7 +207,7 @@ def _loosened(job: Job, sticks: Yardsticks, state: _State) -> _State:
 
 
 def polish(
-    job: Job, sticks: Yardsticks, start: Outcome, patience: jax.Array, pivoting: Flag, final: Flag, decisive: Flag
+    job: Job, sticks: Yardsticks, start: Outcome, options: PolishOptions
 ) -> tuple[Judged, jax.Array, Tally]:
     """Step until the error meets the target or stops falling, and return the best point.
 
@@ -221,14 +228,15 @@ def polish(
         job.active,
         start.tally,
     )
-    step = functools.partial(_step, job, sticks, start.point, patience, pivoting)
+    step = functools.partial(_step, job, sticks, start.point, options)
     while_going = functools.partial(loop, lambda state: state.going)
     last = while_going(lambda state: _loosened(job, sticks, while_going(step, state)), first)
 
-    hopeless = last.noise > _HOPELESS * job.target
+    hopeless = last.noise > HOPELESS * job.target
     residual = interior_error(job.units, sticks, start.point)
     unsettled = (last.best.residual > job.target) & (residual <= job.target)
-    error = jnp.where(final, residual, _UNSETTLED * job.target)
+    error = jnp.where(options.final, residual, _UNSETTLED * job.target)
     best = last.best._replace(error=jnp.where(hopeless, last.noise, last.best.error))
     best = choose(unsettled & ~hopeless, Judged(start.point, start.change, error, residual), best)
-    return best, hopeless | (decisive & last.has_root & (best.error > job.target)), last.tally
+    hopeless |= last.has_root & (best.error > options.hope * job.target)
+    return best, hopeless, last.tally
