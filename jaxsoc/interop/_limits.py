@@ -33,11 +33,9 @@ class Limits(NamedTuple):
 
     def undone(self, program: ConeProgram, solution: Solution) -> Solution:
         """The whole program's solution, in which each t is its largest e, for c may be infinite."""
-        A, (m, n) = program.A, program.A.shape[-2:]
-        of_x = np.searchsorted(np.setdiff1d(np.arange(n), self.columns), np.arange(n))
-        of_rows = np.searchsorted(np.setdiff1d(np.arange(m), self.upper), np.arange(m))
+        A, (of_x, of_rows) = program.A, self.forth.sources()
         own = np.flatnonzero(np.isin(A.rows, self.lower) & ~np.isin(A.columns, self.columns))
-        row_sums = sparse.eye_array(m, format="csr")[self.lower][:, A.rows[own]]
+        row_sums = sparse.eye_array(of_rows.size, format="csr")[self.lower][:, A.rows[own]]
         terms = usable(take(A.values, own), solution) * take(solution.x, of_x[A.columns[own]])
         b = either(~is_certificate(solution), usable(take(program.b, self.lower), solution), 0)
         e = Linear.of(row_sums)(terms) - b

@@ -96,7 +96,7 @@ Factor = Callable[[Kkt, jax.Array, jax.Array], Callable[[jax.Array], jax.Array]]
 
 
 def by_tables(pattern: Augmented, members: int | None) -> Factor:
-    tables = Tables(pattern.symbolic, pattern.signs, members, pattern.single & pattern.of_squares)
+    tables = Tables(pattern.symbolic, pattern.signs, members, pattern.single and pattern.of_squares)
     fixed = np.full(tables.slots, pattern.layout.entries.rows.size, np.int32)
     fixed[tables.slot(*pattern.fixed)] = pattern.from_data
     vary = np.full(tables.slots, pattern.vary.rows.size, np.int32)
