@@ -14,12 +14,13 @@ import numpy as np
 from jaxsoc._cones.kinds.stack import Stack, StackSlopes
 from jaxsoc._linear.kkt.layout import Entries, Layout
 from jaxsoc._linear.kkt.matrix import Kkt, widened
+from jaxsoc._linear.kkt.pivots import MILD_SHARE, floor_shares
 from jaxsoc._linear.kkt.reduced import Solve, at_fixed_x, first, folded, inverses, second
 from jaxsoc._linear.sparse import host
 from jaxsoc._linear.sparse.matrix import Pattern, on_pattern
 from jaxsoc._linear.sparse.sums import gather
 from jaxsoc._linear.sparse.symbolic import Symbolic, analyse
-from jaxsoc._linear.sparse.tables import Tables
+from jaxsoc._linear.sparse.tables import Tables, lowered
 
 
 class Augmented:
@@ -55,22 +56,6 @@ class Augmented:
         firm[rows[(rows == columns) & (rows < self.layout.n)]] = True
         return analyse(self.size, rows, columns, firm if self.single else None)
 
-    @property
-    def of_squares(self) -> np.ndarray:
-        """Whether each node is an equation that defines a variable of a square, as t = Ax − b does.
-
-        Once t is eliminated, the pivot is a sum that cannot cancel. A small residual or a large
-        weight takes it far below the floor of float32, and raising it would hide the square.
-        """
-        rows, columns = map(np.append, self.fixed, self.vary)
-        place, linked = np.argsort(self.symbolic.order), rows != columns
-        degrees = np.bincount(np.append(rows[linked], columns[linked]), minlength=self.size)
-        curved = self.fixed.rows[self.fixed.rows == self.fixed.columns]
-        is_square = np.isin(columns, np.setdiff1d(curved, self.vary.columns))  # with no bound
-        defines = linked & is_square & (degrees[columns] == 1) & (place[columns] < place[rows])
-        nodes = np.arange(self.size)
-        return np.isin(nodes, rows[defines]) & (nodes >= self.layout.n) & (nodes < self.layout.free)
-
     def varying(
         self, matrix: Kkt, slopes: StackSlopes, inverted: StackSlopes, floor: jax.Array
     ) -> jax.Array:
@@ -96,7 +81,10 @@ Factor = Callable[[Kkt, jax.Array, jax.Array], Callable[[jax.Array], jax.Array]]
 
 
 def by_tables(pattern: Augmented, members: int | None) -> Factor:
-    tables = Tables(pattern.symbolic, pattern.signs, members, pattern.single and pattern.of_squares)
+    symbolic, signs, shares = pattern.symbolic, pattern.signs, None
+    if pattern.single:
+        shares = floor_shares(pattern.layout, pattern.fixed, pattern.vary, symbolic, signs)
+    tables = Tables(symbolic, signs, members, shares)
     fixed = np.full(tables.slots, pattern.layout.entries.rows.size, np.int32)
     fixed[tables.slot(*pattern.fixed)] = pattern.from_data
     vary = np.full(tables.slots, pattern.vary.rows.size, np.int32)
@@ -138,7 +126,9 @@ def factor(
 ) -> Solve:
     layout, stack = matrix.layout, matrix.layout.stack
     free, kept, count = layout.free, layout.kept, layout.kept_groups
-    inverted = inverses(layout, slopes, floor)
+    inverted = inverses(
+        layout, slopes, floor, lowered(MILD_SHARE, floor) if pattern.single else floor
+    )
     solve_nodes = method(matrix, pattern.varying(matrix, slopes, inverted, floor), floor)
     short = Stack(stack.kinds[count:])
 

@@ -18,16 +18,17 @@ Solve = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 """From a right-hand side to the step of the free unknowns, and u."""
 
 
-def inverses(layout: Layout, slopes: StackSlopes, floor: jax.Array) -> StackSlopes:
+def inverses(
+    layout: Layout, slopes: StackSlopes, floor: jax.Array, of_rows: jax.Array
+) -> StackSlopes:
     """(D + δC)⁻¹ and S = (H + δ)⁻¹, in the places of D and C.
 
-    A large S in A'SA leaves rounding in all that it is added to, so δ is the floor. But a bound
-    adds to one diagonal entry alone, where nothing cancels.
+    A large S in A'SA leaves rounding in all that it is added to, so δ is `of_rows`. But a bound
+    adds to one diagonal entry alone, where nothing cancels, and its δ is far below the `floor`.
     """
-    found = []
+    found, of_bounds = [], float(jnp.finfo(floor.dtype).eps) ** 0.25 * floor
     for (frame, d, c), bounds in zip(slopes, layout.bounds, strict=True):
-        share = np.where(bounds, np.finfo(floor.dtype).eps ** 0.25, 1).astype(floor.dtype)
-        inverse = 1 / (d + share[None, :, None] * floor[None, None] * c)
+        inverse = 1 / (d + jnp.where(bounds[:, None], of_bounds[None], of_rows[None])[None] * c)
         found.append(Slopes(frame, inverse, c * inverse))
     return found
 
@@ -95,7 +96,7 @@ def factor(matrix: Kkt, slopes: StackSlopes, floor: jax.Array) -> Solve:
         image, mirrored = (matrix.times_P(probe, side) for side in (False, True))
         rounding = 1e2 * float(jnp.finfo(floor.dtype).eps)
         definite = (abs(image - mirrored).max(axis=0) <= rounding * abs(image).max(axis=0)).all()
-    inverted = inverses(layout, slopes, floor)
+    inverted = inverses(layout, slopes, floor, floor)
     solve_x = dense.members(_assemble(matrix, inverted, floor), definite)
 
     def solve(rhs: jax.Array) -> tuple[jax.Array, jax.Array]:

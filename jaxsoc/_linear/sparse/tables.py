@@ -23,7 +23,15 @@ from jaxsoc._linear.sparse.symbolic import Symbolic
 
 _ROUNDINGS = 2  # of its terms, by which a pivot is raised so that later ones keep their signs
 LEAST_FLOOR = 8  # roundings. With fewer, a large update swamps its pivot. With more, squares hide
-_TRUSTED_SHARE = 2.0**-8  # about the least floor, until a breakdown raises the usual one
+
+
+def lowered(share: Any, floor: jax.Array) -> jax.Array:
+    """This share of the floor, but no less than the least."""
+    return jnp.maximum(share * floor, LEAST_FLOOR * float(jnp.finfo(floor.dtype).eps))
+
+
+def _floors(shares: Any, floor: jax.Array) -> jax.Array:
+    return floor[None] if shares is None else lowered(shares[:, None], floor[None])
 
 
 def _levels(parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,14 +94,18 @@ class Tables:
     """
 
     def __init__(
-        self, symbolic: Symbolic, signs: np.ndarray, members: int | None, trusted: Any = False
+        self,
+        symbolic: Symbolic,
+        signs: np.ndarray,
+        members: int | None,
+        shares: np.ndarray | None = None,
     ) -> None:
-        """The pivot of a `trusted` node is raised only to a small share of the floor."""
+        """Each node's pivot is raised to its share of the floor, if `shares` are given."""
         (order, starts, rows), head = symbolic[:3], symbolic.head_for(members)
         self.size = size = order.size
         self.members = members
         self.signs, self.pivot_of = np.append(signs, 1).astype(np.int8), np.argsort(order)
-        self.trusted = np.append(np.broadcast_to(trusted, size), False)
+        self.shares = None if shares is None else np.append(shares, 1).astype(np.float32)
         counts = np.diff(starts)
         columns = np.repeat(np.arange(size), counts)
         self.keys = columns.astype(np.int64) * size + rows
@@ -133,19 +145,15 @@ class Tables:
         stored = np.append(self.keys, -1)[place] == keys
         return np.where(i == j, self.gains + i, np.where(stored, place, self.zero)).astype(np.int32)
 
-    def _floors(self, trusted: Any, floor: jax.Array) -> jax.Array:
-        if not self.trusted.any():
-            return floor[None]
-        lowest = LEAST_FLOOR * float(jnp.finfo(floor.dtype).eps)
-        low = jnp.maximum(_TRUSTED_SHARE * floor, lowest)
-        return jnp.where(trusted[:, None], low[None], floor[None])
+    def _shares_of(self, nodes: np.ndarray) -> np.ndarray | None:
+        return None if self.shares is None else self.shares[nodes]
 
     def _eliminate(self, values: jax.Array, floor: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The slots once the head is eliminated, and −1 over each pivot, with one row to spare."""
         rounding = _ROUNDINGS * float(jnp.finfo(values.dtype).eps)
 
-        def inverses(gain: jax.Array, loss: jax.Array, signs: Any, trusted: Any) -> jax.Array:
-            sign, least = jnp.asarray(signs, values.dtype)[:, None], self._floors(trusted, floor)
+        def inverses(gain: jax.Array, loss: jax.Array, signs: Any, shares: Any) -> jax.Array:
+            sign, least = jnp.asarray(signs, values.dtype)[:, None], _floors(shares, floor)
             return -sign / jnp.maximum(abs(gain + loss) + rounding * abs(gain), least)
 
         def step(carry: Any, table: Any) -> tuple[Any, None]:
@@ -157,13 +165,13 @@ class Tables:
             return (add_at(values, targets, rows), pivots, first, second), None
 
         diagonal = values[self.gains : self.losses + 1]
-        carry = values, inverses(diagonal, jnp.zeros_like(diagonal), self.signs, self.trusted)
+        carry = values, inverses(diagonal, jnp.zeros_like(diagonal), self.signs, self.shares)
         nodes = np.where(self.updates.nodes < 0, self.size, self.updates.nodes)
         if not len(nodes):
             return carry
         finishing = _Writes.of(nodes, self.size, self.members)
         adding = _Writes.of(self.updates.targets, self.zero + 1, self.members)
-        own = self.signs[nodes], self.trusted[nodes]
+        own = self.signs[nodes], self._shares_of(nodes)
         tables = finishing.places, adding.places, self.updates.terms, nodes, *own
         buffers = finishing.buffer(values), adding.buffer(values)
         return lax.scan(step, (*carry, *buffers), tables)[0][:2]
@@ -174,7 +182,7 @@ class Tables:
         block = gather(values, self.slot(tail[:, None], tail[None]).ravel())
         gain, loss = (gather(values, first + tail) for first in (self.gains, self.losses))
         sign = self.signs[tail, None].astype(values.dtype)
-        least = self._floors(self.trusted[tail], floor)
+        least = _floors(self._shares_of(tail), floor)
         added = loss + sign * jnp.maximum(rounding * jnp.abs(gain), least)
         return jax.vmap(dense.add_diagonal)(block.T.reshape(-1, tail.size, tail.size), added.T)
 
