@@ -131,11 +131,14 @@ def _solves(
             solved.met & ~far & (jnp.minimum(residual, past_kink(*solved.direction)) > _UNMET * eps)
         )
         # One right-hand side can miss a soft direction by chance, so the next one looks for it too.
-        soft, stuck, crosses, is_root = choose(
+        soft, stuck, crosses = choose(
             state.first,
-            (solved.soft | solved.met, stuck, crosses, solved.met & (residual <= _UNMET * eps)),
-            (state.soft, earlier.stuck, earlier.crosses, earlier.is_root),
+            (solved.soft | solved.met, stuck, crosses),
+            (state.soft, earlier.stuck, earlier.crosses),
         )
+        # Beside a null direction, the worst entry is still unique if it has a row.
+        is_unique = (state.first & solved.met) | (is_row & (goal == _Goal.NOISE))
+        is_root = earlier.is_root | (is_unique & (residual <= _UNMET * eps))
 
         large = sticks.of_correction(correction, WISHED * sticks.variables) > target
         missed = large | (unsampled > target) | stuck | crosses
