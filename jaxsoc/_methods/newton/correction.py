@@ -122,7 +122,12 @@ def _solves(
             is_row, sticks.exchange * abs(inner(dw, place.residual)), earlier.unsampled
         )
         unmet = relative(solved.unmet, sticks.terms * sticks.gain)
-        stuck = solved.singular & (jnp.minimum(unmet, residual) > least_unmet)
+        stuck = jnp.minimum(unmet, residual) > least_unmet
+        if matrix.layout.symmetric:
+            stuck |= (residual <= 2 * _UNMET * eps) & sticks.is_at_odds(
+                solved.null.w, place.residual
+            )
+        stuck &= solved.singular
         # The yardsticks of a variable with very little curvature hold for the usual floor alone.
         is_curable = ~solved.met & ~solved.singular & sticks.is_firm.all(axis=0)
         shortfall = Shortfall(jnp.where(solved.met, 0, unmet), is_curable)

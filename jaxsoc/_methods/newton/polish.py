@@ -42,6 +42,7 @@ class PolishOptions(NamedTuple):
     patience: jax.Array  # steps in a row that may gain little
     pivoting: Flag
     final: Flag
+    provisional: jax.Array  # whether another path may follow, and find a better active set
     hope: jax.Array  # times the target: a root with a larger error is worth no further try
 
 
@@ -170,6 +171,8 @@ def _step(
     # A kink on the way shows that the active set is wrong. With none, the data are at odds.
     released = ((found.place.point.s == 0) != (place.point.s == 0)).any(axis=0)
     wrong = going & solves.stuck & (released | (found.length < 1))
+    refuted = wrong & better & options.provisional
+    best = best._replace(error=_at_least(refuted, _UNSETTLED * target, best.error))
     going &= wrong | (wishes & (~solves.stuck | (residual > target)))
     news = found.place.size, found.length, 0, found.trials
     return _State(

@@ -23,6 +23,7 @@ _CORRECTION_PER_TOL = 30.0
 _AUXILIARY = 30.0
 _SPENT = 4  # roundings of a residual. More passes an active set too soon, and less is seldom met
 _SPREAD = 0.25  # the standard deviation of a sum's error, in roundings of its terms
+_AT_ODDS = 4.0  # standard deviations. More passes a wrong active set, and less chases rounding
 _RESOLVED = 4.0  # refinement undoes a regularisation of up to this many times the curvature
 # The share of a null direction's curvature that a turn must explain. With less, the error in the
 # direction passes for a turn. With more, a unique x passes for a free one.
@@ -93,6 +94,15 @@ class Yardsticks(NamedTuple):
     def of_noise(self, row: jax.Array) -> jax.Array:
         """The spread that rounding gives to the entry with this row of the inverse."""
         return self.exchange * jnp.sqrt(((row * self.spread) ** 2).sum(axis=0))
+
+    def is_at_odds(self, null: jax.Array, residual: jax.Array) -> jax.Array:
+        """Whether redundant equations disagree by more than their rounding explains.
+
+        A constraint that is active by mistake shares its misfit among all that it depends on, so
+        that no one residual shows it. Their sum along the null direction does.
+        """
+        odds = self.exchange * abs((null * residual).sum(axis=0))
+        return odds > _AT_ODDS * self.of_noise(null)
 
     def of_null_direction(self, matrix: Kkt, slopes: StackSlopes, null: Direction) -> jax.Array:
         """The least spread that rounding gives to x along a direction that passes for null.
