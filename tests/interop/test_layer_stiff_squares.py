@@ -47,6 +47,7 @@ def test_a_huber_fit_is_solved_though_its_residuals_have_few_digits():
     solution, false = verdicts(layer.solve, exact, np.float32, samples)
     assert solution.solved.mean() >= 0.9
     assert not false.any()
+    assert np.median(solution.iterations) <= 25
 
 
 @pytest.fixture(scope="module")

@@ -43,7 +43,7 @@ class Solves(NamedTuple):
     noise: jax.Array
     unsampled: jax.Array  # the error of the worst entry without the sample, which may cancel it
     stuck: jax.Array  # whether no step within this active set meets the residual
-    crosses: jax.Array  # whether the correction changes the active set
+    crosses: jax.Array  # whether the active set is about to change
     is_root: jax.Array  # whether only rounding is left, and no other point nearby is as good
 
 
@@ -89,7 +89,7 @@ def _solves(
     solve, far = functools.partial(factors, job.active), residual > target
     # Where only rounding is left, its sample may cancel by chance. A correction that is too large
     # is examined too: it shows the sensitive entry, which one that passes by luck would not.
-    is_noisy = residual < _NOISY * eps
+    is_noisy, is_settled = residual < _NOISY * eps, residual <= _UNMET * eps
     # What is unmet moves the step along a null direction, which must outweigh the rest of the step.
     least_unmet = jnp.maximum(
         jnp.minimum(jnp.maximum(residual / 2, _UNMET * eps), _SURELY_UNMET * eps),
@@ -122,19 +122,16 @@ def _solves(
             is_row, sticks.exchange * abs(inner(dw, place.residual)), earlier.unsampled
         )
         unmet = relative(solved.unmet, sticks.terms * sticks.gain)
-        stuck = jnp.minimum(unmet, residual) > least_unmet
-        if matrix.layout.symmetric:
-            stuck |= (residual <= 2 * _UNMET * eps) & sticks.is_at_odds(
-                solved.null.w, place.residual
-            )
+        at_odds = sticks.is_at_odds(solved.null.w, place.residual) & matrix.layout.symmetric
+        stuck = (jnp.minimum(unmet, residual) > least_unmet) | (at_odds & is_settled)
         stuck &= solved.singular
         # The yardsticks of a variable with very little curvature hold for the usual floor alone.
         is_curable = ~solved.met & ~solved.singular & sticks.is_firm.all(axis=0)
         shortfall = Shortfall(jnp.where(solved.met, 0, unmet), is_curable)
-        # With a null direction the program is degenerate, and no further step would decide more.
-        crosses = (
-            solved.met & ~far & (jnp.minimum(residual, past_kink(*solved.direction)) > _UNMET * eps)
-        )
+        # With a null direction the program is degenerate. A further step then decides more only
+        # if redundant constraints disagree, by clearing the rest of the residual away.
+        crosses = solved.met & (jnp.minimum(residual, past_kink(*solved.direction)) > _UNMET * eps)
+        crosses = ~far & (crosses | (solved.singular & at_odds))
         # One right-hand side can miss a soft direction by chance, so the next one looks for it too.
         soft, stuck, crosses = choose(
             state.first,
@@ -143,7 +140,7 @@ def _solves(
         )
         # Beside a null direction, the worst entry is still unique if it has a row.
         is_unique = (state.first & solved.met) | (is_row & (goal == _Goal.NOISE))
-        is_root = earlier.is_root | (is_unique & (residual <= _UNMET * eps))
+        is_root = earlier.is_root | (is_unique & is_settled)
 
         large = sticks.of_correction(correction, WISHED * sticks.variables) > target
         missed = large | (unsampled > target) | stuck | crosses

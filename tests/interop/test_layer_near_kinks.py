@@ -1,0 +1,69 @@
+"""Nearly linear models in float32, whose large values leave few digits for the active set."""
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.magnitudes import verdicts
+from jaxsoc.interop import CvxpyLayer
+
+
+def by_clarabel(problem, parameter, variable, values):
+    def one(value):
+        parameter.value = value.astype(float)
+        problem.solve("CLARABEL", warm_start=False, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+        return variable.value
+
+    return np.array([one(value) for value in values])
+
+
+@pytest.mark.parametrize("n", [30, 80])
+def test_a_limit_that_a_chain_just_meets_stays_out_of_the_gradient(n):
+    """Each height rises as far as it may, and the whole rise is a little short of its limit."""
+    x, rises = cp.Variable(n + 1), cp.Parameter(n + 1)
+    limits = [x[0] == 300, cp.diff(x) <= rises[:n], x[n] - x[0] <= rises[n]]
+    layer = CvxpyLayer(cp.Problem(cp.Maximize(cp.sum(x)), limits), [rises], [x])
+
+    def exact(rises):
+        return 300 + jnp.pad(jnp.cumsum(rises[:, :n], axis=1), ((0, 0), (1, 0)))
+
+    steps = np.random.default_rng(0).uniform(-1, 1, (32, n))
+    values = np.c_[steps, steps.sum(axis=1) + np.geomspace(3e-3, 3e-2, 32)]
+    solution, false = verdicts(layer.solve, exact, np.float32, values)
+    assert solution.solved.all()
+    assert not false.any()
+
+
+def test_a_heater_keeps_a_room_in_its_band_of_kelvins():
+    """A power of thousands of watts hangs on hundredths of a degree."""
+    rng, hours, members = np.random.default_rng(3), 96, 128
+    u, room, outside = cp.Variable(hours), cp.Variable(hours + 1), cp.Parameter(hours)
+    cost = 1e-4 * cp.sum(u) + 1e-8 * cp.sum_squares(u)
+    cost += 100 * cp.sum(cp.pos(cp.abs(room[1:] - 294) - 1))
+    laws = [room[0] == 294, room[1:] == 0.95 * room[:-1] + 0.05 * outside + 1e-4 * u]
+    problem = cp.Problem(cp.Minimize(cost), [*laws, u >= 0, u <= 8000])
+    weather = 280 + 5 * np.sin(np.arange(hours) / 15) + 3 * rng.normal(size=(members, 1))
+    weather = (weather + rng.normal(size=(members, hours))).astype(np.float32)
+    (found,), solution = CvxpyLayer(problem, [outside], [u]).solve(weather)
+    right = by_clarabel(problem, outside, u, weather)
+    sizes = np.maximum(right, np.median(right, axis=1, keepdims=True).clip(80))
+    assert solution.solved.mean() >= 0.9
+    assert (np.abs(found - right) <= 1e-3 * sizes)[solution.solved].all()
+
+
+def test_a_root_beside_free_variables_is_spared_the_rescue():
+    """Under its soft limit, the bound on each speed is free. Small forces fail for rounding."""
+    steps, dt, goal = 30, 0.1, cp.Parameter(3)
+    p, v, f = cp.Variable((steps + 1, 3)), cp.Variable((steps + 1, 3)), cp.Variable((steps, 3))
+    cost = 100 * cp.sum_squares(p[-1] - goal) + 1e-2 * cp.sum_squares(f[:, :2])
+    cost += 1e-2 * cp.sum_squares(f[:, 2] - 14.7) + 1e3 * cp.sum(cp.pos(cp.norm(v, axis=1) - 4))
+    gravity = np.tile([0, 0, 9.81], (steps, 1))
+    laws = [p[1:] == p[:-1] + dt * v[:-1], v[1:] == v[:-1] + dt * (f / 1.5 - gravity)]
+    limits = [cp.norm(f, axis=1) <= 25, cp.norm(f[:, :2], axis=1) <= 0.6 * f[:, 2]]
+    problem = cp.Problem(cp.Minimize(cost), [p[0] == [0, 0, 1], v[0] == 0, *laws, *limits])
+    goals = ([0, 0, 2] + [7, 7, 2] * np.random.default_rng(0).normal(size=(16, 3))).astype("f4")
+    (found,), solution = CvxpyLayer(problem, [goal], [f]).solve(goals)
+    assert not solution.solved.all()
+    assert solution.iterations.max() <= 70
+    assert np.abs(found - by_clarabel(problem, goal, f, goals)).max() <= 25e-3
