@@ -67,3 +67,18 @@ def test_a_root_beside_free_variables_is_spared_the_rescue():
     assert not solution.solved.all()
     assert solution.iterations.max() <= 70
     assert np.abs(found - by_clarabel(problem, goal, f, goals)).max() <= 25e-3
+
+
+def test_a_path_that_creeps_in_the_units_of_the_data_gives_way():
+    """Holdings in dollars, under a soft limit on their risk. Its whole budget is 35 steps."""
+    rng, n = np.random.default_rng(0), 150
+    factors, own = 0.05 * rng.normal(size=(10, n)), rng.uniform(0.1, 0.3, n)
+    w, returns = cp.Variable(n), cp.Parameter(n)
+    risk, trades = cp.norm(cp.hstack([factors @ w, cp.multiply(own, w)])), w - 1e7 / n
+    cost = 100 * cp.pos(risk - 6e5) + 1e-3 * cp.norm1(trades) + 1e-8 * cp.sum_squares(trades)
+    problem = cp.Problem(cp.Maximize(returns @ w - cost), [cp.sum(w) == 1e7, w >= 0])
+    layer, values = CvxpyLayer(problem, [returns], [w]), 0.03 * rng.normal(size=(16, n))
+    solution, false = verdicts(layer.solve, lambda r: layer(r)[0], np.float32, values, each=False)
+    assert solution.solved.all()
+    assert not false.any()
+    assert np.median(solution.iterations) <= 35

@@ -60,6 +60,7 @@ class _State(NamedTuple):
     infeasibility: jax.Array  # the share of the first residual that is left
     floor: jax.Array
     idle: jax.Array
+    record: jax.Array  # μ, when it last halved
     proof: jax.Array
     going: jax.Array
     tally: Tally
@@ -172,7 +173,10 @@ def _step(job: Job, options: Options, state: _State) -> _State:
     runs_off = both(options.embedded, (state.going & (new.tau < new.kappa)).any())
     proof, w = branch(runs_off, certified, lambda: (state.proof, new.w))
     changed = abs(mu - state.mu) / state.mu + abs(new.tau - at.tau) / at.tau > 0.03
-    idle = jnp.where(changed, 0, state.idle + 1)
+    halved = mu < state.record / 2
+    # Below the regularisation, a path that creeps needs other units or refined solves.
+    is_fine = mu <= system.pivot_floor(mu.dtype)
+    idle = jnp.where(jnp.where(is_fine & ~options.careful, halved, changed), 0, state.idle + 1)
     infeasibility = state.infeasibility * jnp.where(
         moved, jnp.maximum(1 - length, mu / state.mu / 10), 1
     )
@@ -181,13 +185,14 @@ def _step(job: Job, options: Options, state: _State) -> _State:
     arrived = jnp.maximum(mu / new.tau**2, infeasibility) <= job.target
     over = arrived | (idle >= _PATIENCE) | (mu < eps**2) | (count.iterations >= job.stop)
     # A breakdown at a μ below the regularisation comes from rounding, and a boost does not cure it.
-    spent = ~moved & (mu <= system.pivot_floor(mu.dtype))
+    spent = ~moved & is_fine
     over |= ~options.embedded & (spent | (mu > 1 / eps))
     if any(kind.jams for kind in job.plan.layout.stack.kinds):
         over |= ~options.careful & _is_jammed(new, length)
     going = state.going & ~over & (proof == Status.STALLED)
     floor = jnp.where(moved, state.floor, jnp.minimum(_BOOST * state.floor, 1))
-    return _State(new._replace(w=w), change, mu, infeasibility, floor, idle, proof, going, count)
+    at, record = new._replace(w=w), jnp.where(halved, mu, state.record)
+    return _State(at, change, mu, infeasibility, floor, idle, record, proof, going, count)
 
 
 def follow_path(job: Job, options: Options, start: Outcome) -> tuple[Outcome, jax.Array]:
@@ -213,6 +218,7 @@ def follow_path(job: Job, options: Options, start: Outcome) -> tuple[Outcome, ja
         one,
         system.pivot_floor(w.dtype) * one,
         jnp.zeros_like(start.tally.iterations),
+        mu,
         jnp.full_like(start.tally.iterations, Status.STALLED),
         job.active & (start.tally.iterations < job.stop),
         start.tally,
