@@ -35,18 +35,25 @@ def test_a_limit_that_a_chain_just_meets_stays_out_of_the_gradient(n):
     assert not false.any()
 
 
-def test_a_heater_keeps_a_room_in_its_band_of_kelvins():
-    """A power of thousands of watts hangs on hundredths of a degree."""
-    rng, hours, members = np.random.default_rng(3), 96, 128
-    u, room, outside = cp.Variable(hours), cp.Variable(hours + 1), cp.Parameter(hours)
-    cost = 1e-4 * cp.sum(u) + 1e-8 * cp.sum_squares(u)
+def heating(hours, watts, kelvins):
+    """The power is in units of so many `watts`, and the room's temperature is above `kelvins`."""
+    power, above, outside = cp.Variable(hours), cp.Variable(hours + 1), cp.Parameter(hours)
+    u, room = watts * power, above + kelvins
+    cost = 1e-4 * cp.sum(u) + 1e-8 * watts**2 * cp.sum_squares(power)
     cost += 100 * cp.sum(cp.pos(cp.abs(room[1:] - 294) - 1))
     laws = [room[0] == 294, room[1:] == 0.95 * room[:-1] + 0.05 * outside + 1e-4 * u]
-    problem = cp.Problem(cp.Minimize(cost), [*laws, u >= 0, u <= 8000])
+    limits = [power >= 0, power <= 8000 / watts]
+    return cp.Problem(cp.Minimize(cost), laws + limits), outside, power
+
+
+def test_a_heater_keeps_a_room_in_its_band_of_kelvins():
+    """Thousands of watts hang on hundredths of a degree. Clarabel needs kinder units."""
+    rng, hours, members = np.random.default_rng(3), 96, 128
     weather = 280 + 5 * np.sin(np.arange(hours) / 15) + 3 * rng.normal(size=(members, 1))
     weather = (weather + rng.normal(size=(members, hours))).astype(np.float32)
+    problem, outside, u = heating(hours, 1, 0)
     (found,), solution = CvxpyLayer(problem, [outside], [u]).solve(weather)
-    right = by_clarabel(problem, outside, u, weather)
+    right = 1e4 * by_clarabel(*heating(hours, 1e4, 294), weather)
     sizes = np.maximum(right, np.median(right, axis=1, keepdims=True).clip(80))
     assert solution.solved.mean() >= 0.9
     assert (np.abs(found - right) <= 1e-3 * sizes)[solution.solved].all()
