@@ -172,7 +172,7 @@ def _step(
     released = ((found.place.point.s == 0) != (place.point.s == 0)).any(axis=0)
     wrong = going & solves.stuck & (released | (found.length < 1))
     refuted = wrong & better & options.provisional
-    best = best._replace(error=_at_least(refuted, _UNSETTLED * target, best.error))
+    best = best._replace(error=_at_least(refuted, _NOT_OPTIMAL * target, best.error))
     going &= wrong | (wishes & (~solves.stuck | (residual > target)))
     news = found.place.size, found.length, 0, found.trials
     return _State(
