@@ -35,6 +35,19 @@ def test_a_limit_that_a_chain_just_meets_stays_out_of_the_gradient(n):
     assert not false.any()
 
 
+@pytest.mark.parametrize("n", [100, 300])
+def test_steps_that_round_alike_add_up_in_the_estimate(n):
+    """A tank leaks and is topped up, and a first dose brings it to its goal. 0.998 is rounded."""
+    level, dose, goal = cp.Variable(n + 1), cp.Variable(), cp.Parameter()
+    laws = [level[0] == 300 + dose, level[1:] == 0.998 * level[:-1] + 0.6, level[n] == goal]
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.square(dose)), laws), [goal], [dose])
+    goals = (300 + np.geomspace(0.1, 100, 64)).astype(np.float32)
+    (found,), solution = layer.solve(goals)
+    right = (goals.astype(float) - 300) / 0.998**n
+    assert solution.solved[right > 30].all()
+    assert np.abs(found / right - 1)[solution.solved].max() <= 1e-3
+
+
 def heating(hours, watts, kelvins):
     """The power is in units of so many `watts`, and the room's temperature is above `kelvins`."""
     power, above, outside = cp.Variable(hours), cp.Variable(hours + 1), cp.Parameter(hours)

@@ -140,13 +140,14 @@ def _compared(
 
 
 def _step(
-    job: Job, sticks: Yardsticks, start: Pair, options: PolishOptions, state: _State
+    job: Job, sticks: Yardsticks, start: Outcome, options: PolishOptions, state: _State
 ) -> _State:
     """Judge the point, keep it if it is the best, and step on unless it is good enough."""
     place, residual, target = state.place, state.residual, job.target
-    solves = solves_at(job._replace(active=state.going), sticks, place, residual, options.pivoting)
+    own, steps = job._replace(active=state.going), state.tally.iterations - start.tally.iterations
+    solves = solves_at(own, sticks, place, residual, steps, options.pivoting)
     error, strict = _errors(job, sticks, state, solves)
-    strayed, best = _compared(job, sticks, start, state, error)
+    strayed, best = _compared(job, sticks, start.point, state, error)
     noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
 
     # Of the points that have strayed, the next stage is to begin at the one with the least error.
@@ -231,7 +232,7 @@ def polish(
         job.active,
         start.tally,
     )
-    step = functools.partial(_step, job, sticks, start.point, options)
+    step = functools.partial(_step, job, sticks, start, options)
     while_going = functools.partial(loop, lambda state: state.going)
     last = while_going(lambda state: _loosened(job, sticks, while_going(step, state)), first)
 

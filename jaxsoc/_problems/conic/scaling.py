@@ -116,7 +116,7 @@ def fitted_sizes(
     if auxiliary:
         asked = ~np.isin(np.arange(n), auxiliary)[:, None]
         usual = jnp.where(asked, _usual_length(jnp.where(asked, settled[:n], 0))[None], 0)
-        most = jnp.maximum(most, widened(usual, 0, layout.size))
+        most = positive_or(widened(usual, 0, layout.size), most)
     allowance = jnp.where(matters > 0, jnp.minimum(_GENEROUS * matters, most), most)
     terms = mean(through(unknowns + excess) + abs(problem.rhs))
     terms = positive_or(terms, by_side(problem, data.least_price, data.length))

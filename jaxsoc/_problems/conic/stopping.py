@@ -23,6 +23,7 @@ _CORRECTION_PER_TOL = 30.0
 _AUXILIARY = 30.0
 _SPENT = 4  # roundings of a residual. More passes an active set too soon, and less is seldom met
 _SPREAD = 0.25  # the standard deviation of a sum's error, in roundings of its terms
+_ALIKE = 0.4  # the part of it that equations may share: one term's, of half their size
 _AT_ODDS = 4.0  # standard deviations. More passes a wrong active set, and less chases rounding
 _RESOLVED = 4.0  # refinement undoes a regularisation of up to this many times the curvature
 # The share of a null direction's curvature that a turn must explain. With less, the error in the
@@ -65,10 +66,14 @@ class Yardsticks(NamedTuple):
         is_spent = residual <= _SPENT * float(jnp.finfo(residual.dtype).eps)
         return jnp.where(is_spent[None], self.widest, self.lenient)
 
-    def with_rounding(self, rhs: jax.Array) -> jax.Array:
-        """The right-hand side of a correction, with a sample of rounding that is nowhere small."""
-        draws = np.random.default_rng(0).normal(size=(len(rhs), 1))
-        return self.gain * rhs + (draws + np.sign(draws)).astype(rhs.dtype) * self.spread
+    def with_rounding(self, rhs: jax.Array, step: jax.Array) -> jax.Array:
+        """The right-hand side of a correction, with a sample of rounding that is nowhere small.
+
+        A sample can cancel in the most sensitive entry of x, so the next `step` takes another.
+        """
+        draws = np.random.default_rng(0).normal(size=(2, len(rhs), 1))
+        even, odd = (draws + np.sign(draws)).astype(rhs.dtype)
+        return self.gain * rhs + jnp.where(step[None] % 2 == 0, even, odd) * self.spread
 
     def released(
         self, matrix: Kkt, w: jax.Array, correction: jax.Array, residual: jax.Array
@@ -92,8 +97,14 @@ class Yardsticks(NamedTuple):
         return self.exchange * largest, widened(rhs, 0, len(correction))
 
     def of_noise(self, row: jax.Array) -> jax.Array:
-        """The spread that rounding gives to the entry with this row of the inverse."""
-        return self.exchange * jnp.sqrt(((row * self.spread) ** 2).sum(axis=0))
+        """The spread that rounding gives to the entry with this row of the inverse.
+
+        Equations that repeat, as the steps of a model of dynamics do, round their constants alike.
+        """
+        shares = row * self.spread
+        return self.exchange * jnp.sqrt(
+            (shares**2).sum(axis=0) + (_ALIKE * shares.sum(axis=0)) ** 2
+        )
 
     def is_at_odds(self, null: jax.Array, residual: jax.Array) -> jax.Array:
         """Whether redundant equations disagree by more than their rounding explains.
