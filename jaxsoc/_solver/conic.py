@@ -188,10 +188,10 @@ def _run_stage(
         sticks = yardsticks(problem, data, sizes, units, origin.w, request.tol, request.auxiliary)
         pivoting, final = flag(Steps.POLISH, "careful"), flag(Steps.POLISH, "final")
         own = job  # a watch needs the multipliers of a polished point
-        if request.watch is None and any(each.provisional for each in stages):
-            waits = stage.provisional & (progress.tally.iterations < request.limit)
+        if request.watch is None and any(each.optional for each in stages):
+            waits = stage.optional & (progress.tally.iterations < request.limit)
             own = job._replace(active=active & ~(waits & is_far_inside(units, sticks, start.point)))
-        options = PolishOptions(stage.patience, pivoting, final, stage.provisional, stage.hope)
+        options = PolishOptions(stage.patience, pivoting, final, stage.hope)
         found, hopeless, count = polish(own, sticks, start, options)
         found = found._replace(point=units.unscale(found.point), change=found.change * units.units)
         better, fitted = active & (found.error < progress.best.error), Units(units.units, units.gap)

@@ -44,8 +44,7 @@ class Stage(NamedTuple):
     embedded: bool = False  # the interior point can then prove infeasibility
     careful: bool = False  # it refines its solves, smoothing slows down, and the polish pivots
     final: bool = False  # the polish lets an interior point pass if no active set settles
-    # The polish leaves a point to the next path if it is far inside, or has a wrong active set.
-    provisional: bool = False
+    optional: bool = False  # the polish leaves a point that is still far inside to the next path
     hope: float = math.inf  # times `tol`: the polish gives up at a root whose error is larger
 
 
@@ -55,15 +54,16 @@ COLD, GIVEN, SCATTERED, LAST, BEST = Start
 _POLISH = Stage(POLISH, LAST, 8, patience=3)
 _LONG_POLISH = Stage(POLISH, LAST, 20, patience=6)
 _REFIT = Stage(POLISH, BEST, 10, when=When.CLOSE, hope=HOPELESS)
-_PROVISIONAL = _POLISH._replace(provisional=True), _REFIT._replace(provisional=True)
 _NEWTON = Stage(SMOOTHING, GIVEN, 40), _POLISH, _REFIT
 _WARM_NEWTON = Stage(SMOOTHING, GIVEN, 10, when=When.WARM), _POLISH
 _ONWARD = Stage(INTERIOR, LAST, 25, when=When.ONWARD, careful=True), _POLISH, _REFIT
 _INTERIOR = (
     Stage(INTERIOR, COLD, 35),
-    *_PROVISIONAL,
+    _POLISH._replace(optional=True),
+    _REFIT,
     Stage(INTERIOR, LAST, 25, careful=True),
-    *_PROVISIONAL,
+    _POLISH._replace(optional=True),
+    _REFIT,
     Stage(INTERIOR, LAST, 25, 1e-1, careful=True),
     _LONG_POLISH,
     _REFIT._replace(hope=1.0),  # the rescue would find the same root

@@ -42,7 +42,6 @@ class PolishOptions(NamedTuple):
     patience: jax.Array  # steps in a row that may gain little
     pivoting: Flag
     final: Flag
-    provisional: jax.Array  # whether another path may follow, and find a better active set
     hope: jax.Array  # times the target: a root with a larger error is worth no further try
 
 
@@ -172,7 +171,7 @@ def _step(
     # A kink on the way shows that the active set is wrong. With none, the data are at odds.
     released = ((found.place.point.s == 0) != (place.point.s == 0)).any(axis=0)
     wrong = going & solves.stuck & (released | (found.length < 1))
-    refuted = wrong & better & options.provisional
+    refuted = wrong & better & ~options.final  # the last try has no better point to hope for
     best = best._replace(error=_at_least(refuted, _NOT_OPTIMAL * target, best.error))
     going &= wrong | (wishes & (~solves.stuck | (residual > target)))
     news = found.place.size, found.length, 0, found.trials
@@ -240,7 +239,10 @@ def polish(
     residual = interior_error(job.units, sticks, start.point)
     unsettled = (last.best.residual > job.target) & (residual <= job.target)
     error = jnp.where(options.final, residual, _UNSETTLED * job.target)
-    best = last.best._replace(error=jnp.where(hopeless, last.noise, last.best.error))
+    # A point may owe its small error to a sample of rounding that missed what another one showed.
+    best = last.best._replace(
+        error=jnp.maximum(jnp.where(hopeless, 0, last.best.error), last.noise)
+    )
     best = choose(unsettled & ~hopeless, Judged(start.point, start.change, error, residual), best)
     hopeless |= last.has_root & (best.error > options.hope * job.target)
     return best, hopeless, last.tally
