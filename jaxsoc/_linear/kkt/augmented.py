@@ -126,9 +126,8 @@ def factor(
 ) -> Solve:
     layout, stack = matrix.layout, matrix.layout.stack
     free, kept, count = layout.free, layout.kept, layout.kept_groups
-    inverted = inverses(
-        layout, slopes, floor, lowered(MILD_SHARE, floor) if pattern.single else floor
-    )
+    of_folded = lowered(MILD_SHARE, floor) if pattern.single else floor
+    inverted = inverses(layout, slopes, floor, of_folded)
     solve_nodes = method(matrix, pattern.varying(matrix, slopes, inverted, floor), floor)
     short = Stack(stack.kinds[count:])
 

@@ -55,6 +55,11 @@ def by_side(problem: Conic, primal: jax.Array, dual: jax.Array) -> jax.Array:
     return jnp.where((np.arange(layout.size) < layout.n)[:, None], primal[None], dual[None])
 
 
+def is_among(n: int, entries: tuple[int, ...]) -> np.ndarray:
+    """A mask of these entries of x, for every member."""
+    return np.isin(np.arange(n), entries)[:, None]
+
+
 def plain_sizes(problem: Conic, data: DataSizes) -> Sizes:
     layout = problem.plan.layout
     widening = jnp.maximum(
@@ -86,8 +91,8 @@ def fitted_sizes(
 
     An unknown near zero gets the size at which it would begin to matter to one of its equations,
     within the range from the data's smallest scale to the usual unknown of its side. The
-    `auxiliary` variables, such as the small residuals of a close fit, do not lower the `generous`
-    sizes of the others.
+    `auxiliary` variables, such as the small residuals of a close fit or the large states of a
+    plant, have no say in the `generous` sizes of the others.
     """
     layout, magnitudes = problem.plan.layout, problem.matrix.entrywise(jnp.abs)
     width = by_block(layout, jnp.ones_like(w[:, :1]))
@@ -114,7 +119,7 @@ def fitted_sizes(
     matters = _inverse(mean(through(_inverse(terms))))
     unknowns = own + jnp.maximum(jnp.minimum(matters, most), least)
     if auxiliary:
-        asked = ~np.isin(np.arange(n), auxiliary)[:, None]
+        asked = ~is_among(n, auxiliary)
         usual = jnp.where(asked, _usual_length(jnp.where(asked, settled[:n], 0))[None], 0)
         most = positive_or(widened(usual, 0, layout.size), most)
     allowance = jnp.where(matters > 0, jnp.minimum(_GENEROUS * matters, most), most)

@@ -11,7 +11,7 @@ from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._linear.kkt.system import Direction, image, pivot_floor
 from jaxsoc._problems.conic.data import Conic, Pair
 from jaxsoc._problems.conic.data_sizes import DataSizes, geometric_mean
-from jaxsoc._problems.conic.scaling import Scaled, Sizes, by_side, rounded_terms
+from jaxsoc._problems.conic.scaling import Scaled, Sizes, by_side, is_among, rounded_terms
 from jaxsoc._problems.precision import precision
 
 # The promise on x is 100 times the default tolerance. The estimate of its error must meet a third
@@ -23,7 +23,7 @@ _CORRECTION_PER_TOL = 30.0
 _AUXILIARY = 30.0
 _SPENT = 4  # roundings of a residual. More passes an active set too soon, and less is seldom met
 _SPREAD = 0.25  # the standard deviation of a sum's error, in roundings of its terms
-_ALIKE = 0.4  # the part of it that equations may share: one term's, of half their size
+_SHARED = 0.4  # of that spread: what the rounding of one constant in the largest term amounts to
 _AT_ODDS = 4.0  # standard deviations. More passes a wrong active set, and less chases rounding
 _RESOLVED = 4.0  # refinement undoes a regularisation of up to this many times the curvature
 # The share of a null direction's curvature that a turn must explain. With less, the error in the
@@ -103,7 +103,7 @@ class Yardsticks(NamedTuple):
         """
         shares = row * self.spread
         return self.exchange * jnp.sqrt(
-            (shares**2).sum(axis=0) + (_ALIKE * shares.sum(axis=0)) ** 2
+            (shares**2).sum(axis=0) + (_SHARED * shares.sum(axis=0)) ** 2
         )
 
     def is_at_odds(self, null: jax.Array, residual: jax.Array) -> jax.Array:
@@ -166,8 +166,8 @@ def _exchange(tol: jax.Array) -> jax.Array:
 
 def least_sizes(correction: jax.Array, tol: jax.Array, auxiliary: tuple[int, ...]) -> jax.Array:
     """The least size of each variable at which this correction of x passes."""
-    leeway = np.where(np.isin(np.arange(len(correction)), auxiliary), _AUXILIARY, 1)
-    return correction * (_exchange(tol) / tol)[None] / leeway[:, None].astype(tol.dtype)
+    leeway = np.where(is_among(len(correction), auxiliary), _AUXILIARY, 1)
+    return correction * (_exchange(tol) / tol)[None] / leeway.astype(tol.dtype)
 
 
 def yardsticks(
@@ -186,7 +186,7 @@ def yardsticks(
     curvature = units.matrix.curvature()
     softness = jnp.where(curvature > 0, 1 / jnp.maximum(curvature, float(finfo.tiny) ** 0.5), 0)
     hidden = widened(pivot_floor(tol.dtype) * softness, 0, layout.size)
-    is_auxiliary = np.isin(np.arange(layout.n), auxiliary)[:, None]
+    is_auxiliary = is_among(layout.n, auxiliary)
     least = _least_auxiliary(problem, sizes, is_auxiliary)
 
     def with_leeway(own: jax.Array, leeway: float = _AUXILIARY) -> jax.Array:
