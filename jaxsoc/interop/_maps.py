@@ -21,6 +21,7 @@ from scipy import sparse
 from jaxsoc._linear.sparse.matrix import Pattern, on_pattern
 from jaxsoc._problems.program.problem import ConeProgram
 from jaxsoc.interop._absolutes import without_absolutes
+from jaxsoc.interop._hinges import with_joined_hinges
 from jaxsoc.interop._indexing import IN_BOUNDS, either, scaled, take
 from jaxsoc.interop._limits import without_limits
 from jaxsoc.interop._model import Affine, Model
@@ -36,6 +37,7 @@ T = TypeVar("T")
 _REWRITINGS = (
     without_squares,
     without_limits,
+    with_joined_hinges,
     with_split_pairs,
     without_norm_bounds,
     with_rotated_blocks,

@@ -1,6 +1,7 @@
 """A parametrised cone program as plain data. It is what a pickled layer holds."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,6 +87,20 @@ class Model:
         private[self.q.terms.row] = False
         private[self.P[0].columns if self.P else []] = False
         return private
+
+    def is_nonnegative(self, vector: Affine, sign: int = 1) -> np.ndarray:
+        """Whether each entry, times the sign, is so for all values that the parameters promise."""
+        least = sign * vector.constant
+        for parameter, slope in zip_longest(self.parameters, vector.slopes):
+            bounds = (parameter.lower, parameter.upper) if parameter else (None, None)
+            lower, upper = (
+                np.broadcast_to(none if bound is None else bound, slope.shape[1])[slope.col]
+                for bound, none in zip(bounds, (-np.inf, np.inf), strict=True)
+            )
+            weights = sign * slope.data
+            worst = np.where(weights > 0, lower, np.where(weights < 0, upper, 0))
+            least = least + np.bincount(slope.row, weights * worst, least.size)
+        return least >= 0
 
     def moved_places(
         self, column_of: np.ndarray, row_of: np.ndarray, n: int
