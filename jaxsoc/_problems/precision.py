@@ -36,7 +36,7 @@ class Precision(NamedTuple):
     smoothing: float  # the same for smoothing Newton, whose steps cost a third of the polish's
     singular: float  # an equilibrated matrix this close to a singular one is taken for it
     resolution: float  # roundings of the residual that a correction may leave unmet. Less is slower
-    beyond_doubt: float  # a correction below this share of the target is spared the test for noise
+    beyond_doubt: float  # an error below this share of the target is not examined any further
     spare_bits: int  # that a block may lose while a correction holds. More passes wrong active sets
     newton: Regularization
     derivative: Regularization

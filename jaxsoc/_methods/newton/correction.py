@@ -63,14 +63,14 @@ def solves_at(
     sticks: Yardsticks,
     place: Place,
     residual: jax.Array,
-    steps: jax.Array,
+    sample: jax.Array,
     pivoting: Flag,
 ) -> Solves:
     """The correction and, if that is too large, the step. `residual` is the relative one."""
 
     def attempt(floor: jax.Array, active: jax.Array) -> tuple[Solves, Shortfall]:
         own = job._replace(active=active)
-        return _solves(own, sticks, place, residual, steps, pivoting, floor)
+        return _solves(own, sticks, place, residual, sample, pivoting, floor)
 
     return at_best_floor(attempt, _blank(job, place), job.active)
 
@@ -85,7 +85,7 @@ def _solves(
     sticks: Yardsticks,
     place: Place,
     residual: jax.Array,
-    steps: jax.Array,
+    sample: jax.Array,
     pivoting: Flag,
     floor: jax.Array,
 ) -> tuple[Solves, Shortfall]:
@@ -171,7 +171,7 @@ def _solves(
 
     goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
     goal = jnp.where(job.active, goal, _Goal.NOTHING).astype(jnp.int32)
-    rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual, steps))
+    rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual, sample))
     nothing = _blank(job, place)._replace(correction=rhs)
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
     no = jnp.zeros_like(far)

@@ -15,6 +15,7 @@ from jaxsoc._methods.newton.conic import Place, place_at, unknowns_of
 from jaxsoc._methods.newton.correction import PAST_KINK, WISHED, Solves, solves_at
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._problems.conic.stopping import Yardsticks, interior_error, relative
+from jaxsoc._problems.precision import precision
 from jaxsoc._tracing.lanes import Flag, choose, loop
 
 _GROWTH = 20.0  # of the error in one step. More jumps over kinks, and less creeps up to them
@@ -51,6 +52,7 @@ class _State(NamedTuple):
     best: Judged
     record: jax.Array  # the least strict error so far
     noise: jax.Array  # the most that rounding was found to cause
+    sample: jax.Array  # which of the two samples of rounding comes next
     has_root: jax.Array
     idle: jax.Array
     loosened: jax.Array  # whether the slopes were replaced, so that no step may follow
@@ -139,14 +141,14 @@ def _compared(
 
 
 def _step(
-    job: Job, sticks: Yardsticks, start: Outcome, options: PolishOptions, state: _State
+    job: Job, sticks: Yardsticks, start: Pair, options: PolishOptions, state: _State
 ) -> _State:
     """Judge the point, keep it if it is the best, and step on unless it is good enough."""
     place, residual, target = state.place, state.residual, job.target
-    own, steps = job._replace(active=state.going), state.tally.iterations - start.tally.iterations
-    solves = solves_at(own, sticks, place, residual, steps, options.pivoting)
+    own = job._replace(active=state.going)
+    solves = solves_at(own, sticks, place, residual, state.sample, options.pivoting)
     error, strict = _errors(job, sticks, state, solves)
-    strayed, best = _compared(job, sticks, start.point, state, error)
+    strayed, best = _compared(job, sticks, start, state, error)
     noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
 
     # Of the points that have strayed, the next stage is to begin at the one with the least error.
@@ -171,7 +173,8 @@ def _step(
     # A kink on the way shows that the active set is wrong. With none, the data are at odds.
     released = ((found.place.point.s == 0) != (place.point.s == 0)).any(axis=0)
     wrong = going & solves.stuck & (released | (found.length < 1))
-    refuted = wrong & better & ~options.final  # the last try has no better point to hope for
+    matters = residual > precision(residual.dtype).beyond_doubt * target
+    refuted = wrong & better & matters & ~options.final  # the last try has no better point to come
     best = best._replace(error=_at_least(refuted, _NOT_OPTIMAL * target, best.error))
     going &= wrong | (wishes & (~solves.stuck | (residual > target)))
     news = found.place.size, found.length, 0, found.trials
@@ -181,6 +184,7 @@ def _step(
         best,
         _at_least(wrong, jnp.full_like(strict, jnp.inf), jnp.minimum(state.record, strict)),
         noise,
+        state.sample ^ (state.going & (residual <= target)),
         state.has_root | (state.going & solves.is_root & ~strayed),
         idle,
         state.loosened,
@@ -226,12 +230,13 @@ def polish(
         worst,
         jnp.zeros_like(worst),
         jnp.zeros_like(job.active),
+        jnp.zeros_like(job.active),
         jnp.zeros_like(start.tally.iterations),
         jnp.zeros_like(job.active),
         job.active,
         start.tally,
     )
-    step = functools.partial(_step, job, sticks, start, options)
+    step = functools.partial(_step, job, sticks, start.point, options)
     while_going = functools.partial(loop, lambda state: state.going)
     last = while_going(lambda state: _loosened(job, sticks, while_going(step, state)), first)
 

@@ -66,14 +66,14 @@ class Yardsticks(NamedTuple):
         is_spent = residual <= _SPENT * float(jnp.finfo(residual.dtype).eps)
         return jnp.where(is_spent[None], self.widest, self.lenient)
 
-    def with_rounding(self, rhs: jax.Array, step: jax.Array) -> jax.Array:
+    def with_rounding(self, rhs: jax.Array, sample: jax.Array) -> jax.Array:
         """The right-hand side of a correction, with a sample of rounding that is nowhere small.
 
-        A sample can cancel in the most sensitive entry of x, so the next `step` takes another.
+        A sample can cancel in the most sensitive entry of x, so there are two to choose from.
         """
         draws = np.random.default_rng(0).normal(size=(2, len(rhs), 1))
-        even, odd = (draws + np.sign(draws)).astype(rhs.dtype)
-        return self.gain * rhs + jnp.where(step[None] % 2 == 0, even, odd) * self.spread
+        first, second = (draws + np.sign(draws)).astype(rhs.dtype)
+        return self.gain * rhs + jnp.where(sample[None], second, first) * self.spread
 
     def released(
         self, matrix: Kkt, w: jax.Array, correction: jax.Array, residual: jax.Array
