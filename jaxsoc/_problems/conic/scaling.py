@@ -92,7 +92,7 @@ def fitted_sizes(
     An unknown near zero gets the size at which it would begin to matter to one of its equations,
     within the range from the data's smallest scale to the usual unknown of its side. The
     `auxiliary` variables, such as the small residuals of a close fit or the large states of a
-    plant, have no say in the `generous` sizes of the others.
+    plant, move the cap on the others' `generous` sizes only from their usual to their largest.
     """
     layout, magnitudes = problem.plan.layout, problem.matrix.entrywise(jnp.abs)
     width = by_block(layout, jnp.ones_like(w[:, :1]))
@@ -120,8 +120,9 @@ def fitted_sizes(
     unknowns = own + jnp.maximum(jnp.minimum(matters, most), least)
     if auxiliary:
         asked = ~is_among(n, auxiliary)
-        usual = jnp.where(asked, _usual_length(jnp.where(asked, settled[:n], 0))[None], 0)
-        most = positive_or(widened(usual, 0, layout.size), most)
+        returned = jnp.where(asked, settled[:n], 0)
+        within = jnp.clip(length, _usual_length(returned), returned.max(axis=0))
+        most = positive_or(widened(jnp.where(asked, within[None], 0), 0, layout.size), most)
     allowance = jnp.where(matters > 0, jnp.minimum(_GENEROUS * matters, most), most)
     terms = mean(through(unknowns + excess) + abs(problem.rhs))
     terms = positive_or(terms, by_side(problem, data.least_price, data.length))

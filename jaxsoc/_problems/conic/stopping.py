@@ -96,15 +96,17 @@ class Yardsticks(NamedTuple):
         rhs = chosen / (self.widest * jnp.maximum(chosen.sum(axis=0), 1)[None])
         return self.exchange * largest, widened(rhs, 0, len(correction))
 
+    def of_scatter(self, weights: jax.Array) -> jax.Array:
+        """The spread of this sum of the equations, if each is rounded independently."""
+        return self.exchange * jnp.sqrt(((weights * self.spread) ** 2).sum(axis=0))
+
     def of_noise(self, row: jax.Array) -> jax.Array:
         """The spread that rounding gives to the entry with this row of the inverse.
 
         Equations that repeat, as the steps of a model of dynamics do, round their constants alike.
         """
-        shares = row * self.spread
-        return self.exchange * jnp.sqrt(
-            (shares**2).sum(axis=0) + (_SHARED * shares.sum(axis=0)) ** 2
-        )
+        shared = self.exchange * _SHARED * (row * self.spread).sum(axis=0)
+        return jnp.sqrt(self.of_scatter(row) ** 2 + shared**2)
 
     def is_at_odds(self, null: jax.Array, residual: jax.Array) -> jax.Array:
         """Whether redundant equations disagree by more than their rounding explains.
@@ -113,7 +115,7 @@ class Yardsticks(NamedTuple):
         that no one residual shows it. Their sum along the null direction does.
         """
         odds = self.exchange * abs((null * residual).sum(axis=0))
-        return odds > _AT_ODDS * self.of_noise(null)
+        return odds > _AT_ODDS * self.of_scatter(null)
 
     def of_null_direction(self, matrix: Kkt, slopes: StackSlopes, null: Direction) -> jax.Array:
         """The least spread that rounding gives to x along a direction that passes for null.
@@ -129,7 +131,7 @@ class Yardsticks(NamedTuple):
         length = jnp.sqrt((null.w**2).sum(axis=0) + (null.s**2).sum(axis=0))
         most_curvature = length * (eps * length + jnp.linalg.norm(image(matrix, *null), axis=0))
         turns = (turn**2).sum(axis=0) > _LEAST_TURN * most_curvature
-        spread = self.of_noise(null.w) * relative(null.w[: layout.n], self.lenient)
+        spread = self.of_scatter(null.w) * relative(null.w[: layout.n], self.lenient)
         return jnp.where(turns, spread / jnp.where(turns, most_curvature, 1), 0)
 
 
