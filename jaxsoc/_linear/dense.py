@@ -10,16 +10,33 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsoc._tracing.chunks import is_serial, lapack, on_cpu
+from jaxsoc._tracing.loops import unlifted, while_loop
 
 Solve = Callable[[jax.Array, bool], jax.Array]
 """A factored matrix: it takes a right-hand side, and whether to solve with the transpose."""
 
+_LEAST_HALVED = 64  # below this order, cutting a product up costs more than its quarter saves
 _COPIES = 4  # a matrix, its scaled copy, its factor and the workspace
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     """`a @ b` in full precision, which accelerators do not use by default."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def is_halved(order: int) -> bool:
+    """Whether `upper_product` leaves out the lower left quarter."""
+    return order >= _LEAST_HALVED and on_cpu()
+
+
+def upper_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A batch of square `a @ b`, right in the upper triangle, which is all that Cholesky reads."""
+    order = b.shape[-1]
+    if not is_halved(order):
+        return dot(a, b)
+    half = order // 16 * 8  # whole vector registers
+    corner = jnp.pad(dot(a[:, half:], b[..., half:]), ((0, 0), (0, 0), (half, 0)))
+    return jnp.concatenate([dot(a[:, :half], b), corner], axis=1)
 
 
 def _cholesky(matrix: jax.Array) -> jax.Array:
@@ -70,10 +87,15 @@ def _cholesky_solve(factor: jax.Array, rhs: jax.Array) -> jax.Array:
 
 
 def _lu(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The factors of the transpose, transposed in turn, and the order of its rows."""
+
+    def routine(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        factor, pivots, order = lax.linalg.lu(matrix.T)
+        return factor.T, pivots if on_cpu() else order
+
+    factor, pivots = lapack(routine, matrix, len(matrix) ** 3)
     if not on_cpu():
-        factor, _, order = lax.linalg.lu(matrix)
-        return factor, order
-    factor, pivots = lapack(lambda a: lax.linalg.lu(a)[:2], matrix, len(matrix) ** 3)
+        return factor, pivots
 
     # JAX's own loop over the swaps moves single entries, which takes longer than a small LU.
     def undo(rows: jax.Array, swap: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
@@ -87,7 +109,7 @@ def _lu_solve(factor: jax.Array, order: jax.Array, rhs: jax.Array, transpose: bo
     x = (rhs if transpose else rhs[order])[:, None]
     for lower in (not transpose, transpose):
         x = lax.linalg.triangular_solve(
-            factor, x, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
+            factor.T, x, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
         )
     return jnp.zeros_like(rhs).at[order].set(x[:, 0]) if transpose else x[:, 0]
 
@@ -104,14 +126,16 @@ def is_positive_definite(matrix: jax.Array) -> jax.Array:
 
 def lu(matrix: jax.Array) -> Solve:
     """Factor a square matrix with partial pivoting."""
-    return functools.partial(_lu_solve, *_lu(matrix))
+    return functools.partial(_lu_solve, *_lu(matrix.T))
 
 
 def members(matrices: jax.Array, definite: Any) -> Callable[[jax.Array], jax.Array]:
     """Factor matrices that have the members first, for vectors that have them last.
 
     If `definite` is traced it is a guess, and LU takes over where it is false or Cholesky fails.
+    Otherwise the matrices must be symmetric.
     """
+    is_guess = isinstance(definite, jax.Array)
 
     def each(solve: Callable[..., jax.Array], factors: Any, rhs: jax.Array) -> jax.Array:
         def serial(factors: Any, rhs: jax.Array) -> jax.Array:
@@ -129,22 +153,28 @@ def members(matrices: jax.Array, definite: Any) -> Callable[[jax.Array], jax.Arr
 
     def lu_of(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
         factors, orders = jax.vmap(_lu)(flat.reshape(shape))
-        return factors.mT.reshape(flat.shape), orders
+        return factors.reshape(flat.shape), orders
 
     def by_cholesky(factors: jax.Array, orders: Any, rhs: jax.Array) -> jax.Array:
         return each(_cholesky_solve, factors, rhs)
 
     def by_lu(factors: jax.Array, orders: Any, rhs: jax.Array) -> jax.Array:
         both = factors, orders
-        return each(lambda both, rhs: _lu_solve(both[0].T, both[1], rhs, False), both, rhs)
+        return each(lambda both, rhs: _lu_solve(*both, rhs, is_guess), both, rhs)
 
-    if not isinstance(definite, jax.Array):
+    if not is_guess:
         factors, orders = (cholesky_of(flat), None) if definite else lu_of(flat)
         return functools.partial(by_cholesky if definite else by_lu, factors.reshape(shape), orders)
     tried = lax.cond(definite, cholesky_of, jnp.zeros_like, flat)
     definite = (tried[:, -1] > 0).all()
     unmoved = jnp.zeros_like(matrices[:, 0], jnp.int32)
-    factors, orders = lax.cond(definite, lambda: (tried, unmoved), lambda: lu_of(flat))
+
+    def redone(_: Any) -> tuple[jax.Array, ...]:
+        return jnp.asarray(False), *lu_of(flat)
+
+    # A loop of at most one trip leaves the factors in place, where a branch would copy them.
+    first: tuple[jax.Array, ...] = ~definite, tried, unmoved
+    _, factors, orders = unlifted(while_loop(lambda carry: carry[0], redone, first))
     return functools.partial(lax.cond, definite, by_cholesky, by_lu, factors.reshape(shape), orders)
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsoc._linear import dense
 from jaxsoc._linear.kkt.layout import Layout
 from jaxsoc._linear.sparse import or_dense as mx
 from jaxsoc._linear.sparse.matrix import Sparse
@@ -32,7 +33,7 @@ class Kkt(NamedTuple):
     values: jax.Array  # (entries + 1, members): the layout's sparse entries, and a zero
     P: jax.Array | None  # (members, n, n), in a dense layout
     A: jax.Array | None  # (members, rows, n): there, the rows of A that are not folded
-    At: jax.Array | None = None  # the same transposed, where they are to be factored often
+    At: jax.Array | None = None  # the same transposed, if each factorisation would use it whole
 
     def times(self, w: jax.Array) -> jax.Array:
         layout, n = self.layout, self.layout.n
@@ -42,6 +43,15 @@ class Kkt(NamedTuple):
         if self.A is not None:
             both = dense_times(self.A, w[n : layout.kept], True), dense_times(self.A, w[:n])
             image += widened(jnp.concatenate(both), 0, layout.size)
+        return image
+
+    def times_z(self, z: jax.Array) -> jax.Array:
+        """The product with a w that is zero but for z on the cone rows."""
+        layout = self.layout
+        w = widened(z, layout.free, layout.size)
+        image = layout.whole(self.values, w)
+        if self.A is not None:
+            image += widened(dense_times(self.A, w[layout.n : layout.kept], True), 0, layout.size)
         return image
 
     def times_P(self, x: jax.Array, transpose: bool = False) -> jax.Array:
@@ -62,7 +72,7 @@ class Kkt(NamedTuple):
             P = columns[:, :, None] * P * columns[:, None]
         if A is not None:
             A = columns[:, None] * A * factors[layout.n : layout.kept].T[:, :, None]
-        At = None if A is None else A.swapaxes(1, 2)
+        At = None if A is None or dense.is_halved(layout.n) else A.mT
         return Kkt(layout, left * self.values * right, P, A, At)
 
     def curvature(self) -> jax.Array:

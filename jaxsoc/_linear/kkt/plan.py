@@ -22,7 +22,7 @@ _LARGEST_TAIL = 3000  # beyond this order, a dense block costs more than the hos
 _DENSE_ENTRY = 4.0  # nanoseconds for each entry of a dense A, in the products of one step
 _SPARSE_ENTRY = 2.5  # and for each of a sparse one
 _HOST_PRODUCT, _HOST_CALLS = 3.0, 3e5  # of SuperLU, and of a step's callbacks
-_DENSE_BYTES, _TABLE_BYTES, _CHUNKS = 2_000_000, 30_000_000, (256, 128, 64, 32, 8, 4, 2)
+_DENSE_BYTES, _TABLE_BYTES, _CHUNKS = 2_000_000, 30_000_000, (256, 128, 64, 32, 8, 4)
 _SMALL_BYTES = 250_000  # beyond 32 members, a chunk only spreads the cost of calling its kernels
 
 Factor = Callable[[Kkt, StackSlopes, jax.Array], reduced.Solve]

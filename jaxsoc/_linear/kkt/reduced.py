@@ -12,7 +12,6 @@ from jaxsoc._cones.numerics.small import settled
 from jaxsoc._linear import dense
 from jaxsoc._linear.kkt.layout import Layout
 from jaxsoc._linear.kkt.matrix import Kkt, dense_times, widened
-from jaxsoc._linear.sparse.or_dense import dot
 
 Solve = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 """From a right-hand side to the step of the free unknowns, and u."""
@@ -62,11 +61,11 @@ def folded(matrix: Kkt, inverted: StackSlopes) -> jax.Array:
 
 
 def _assemble(matrix: Kkt, inverted: StackSlopes, floor: jax.Array) -> jax.Array:
-    layout, n, At = matrix.layout, matrix.layout.n, matrix.At
+    layout, n = matrix.layout, matrix.layout.n
     total = jnp.where(np.eye(n, dtype=bool)[None], floor[:, None, None], 0)
     if matrix.P is not None:
         total += matrix.P
-    if At is not None and matrix.A is not None:
+    if matrix.A is not None:
         zero, stack = layout.free - n, Stack(layout.stack.kinds[: layout.kept_groups])
 
         # Within a member, each column of A takes the place of a member, and they share the slopes.
@@ -75,9 +74,8 @@ def _assemble(matrix: Kkt, inverted: StackSlopes, floor: jax.Array) -> jax.Array
             blocks = [stack.apply(own, second, A[zero:])] if own else []
             return jnp.concatenate([A[:zero] * (1 / floor), *blocks])
 
-        total += dot(
-            At, jax.vmap(weighted, (0, -1, 0))(matrix.A, inverted[: layout.kept_groups], floor)
-        )
+        SA = jax.vmap(weighted, (0, -1, 0))(matrix.A, inverted[: layout.kept_groups], floor)
+        total += dense.upper_product(matrix.A.mT if matrix.At is None else matrix.At, SA)
     i, j = layout.folding[0]
     if i.size:
         values, below = folded(matrix, inverted).T, np.flatnonzero(i != j)

@@ -49,7 +49,8 @@ def chords(
         going = (merit <= jnp.where(first, bound, rules.CHORD_GAIN * before)) & (
             reached.at.miss > close
         )
-        return _Chain(reached, move, chain.last, step, going & (count < rules.CHORDS))
+        going &= rules.has_chord_left(count, merit, before)
+        return _Chain(reached, move, chain.last, step, going)
 
     none = jnp.zeros_like(start.w)
     chain = _Chain(start, Move(none, start.mu, jnp.int32(0), start), none, none, active)

@@ -112,7 +112,7 @@ def _chords(
         place, move, earlier, last, going = chain
         mu, before, first = path.next_mu(place), path.merit(place), move.evaluations == 0
         drift = job.plan.layout.stack.apply(place.slopes, lambda d, c: c, path.shift(place, mu))
-        response = system.image(job.units.matrix, widened(drift, free, len(last)), drift)
+        response = job.units.matrix.times_z(drift) + widened(drift, free, len(last))
         step = unknowns_of(*solve(response - place.residual))
         step = rules.broyden(step, earlier, last)
         reached = place_at(job, place.unknowns + step, mu)
@@ -122,7 +122,7 @@ def _chords(
         going &= (merit <= jnp.where(first, bound, rules.CHORD_GAIN * before)) & ~path.arrived(
             reached
         )
-        return reached, move, last, step, going & (count < rules.CHORDS)
+        return reached, move, last, step, going & rules.has_chord_left(count, merit, before)
 
     none = jnp.zeros_like(start.unknowns)
     move = _Move(none, start.mu, jnp.zeros_like(start.mu, jnp.int32))

@@ -8,10 +8,11 @@ _FIRST_MU = 0.7  # in scaled units: more costs a step, and less meets the kinks 
 # steps, and lets a run wander for longer.
 OVERSHOOT = 1.5
 COSTLY_ORDER = 64  # from here on, a dense factorisation costs as much as several solves
-CHORDS = 3  # steps with one factorisation. Broyden's update remembers two
+_CHORDS = 3  # the usual steps with one factorisation. Broyden's update remembers two
 # Another chord follows only one that cut the merit to this share. More saves factorisations, and
 # spends solves on steps that gain little.
 CHORD_GAIN = 0.8
+_SWIFT_GAIN = 0.1  # the same beyond the usual steps, where a new factorisation would gain as much
 RELAXING_STEPS = 60  # from a solution to the point of a smoothed derivative
 
 _MU_WEIGHT = 2.0  # in the merit. More lets μ fall ahead of the residual, and less holds it back
@@ -44,6 +45,10 @@ def next_length(length: jax.Array, trials: jax.Array, going: jax.Array) -> jax.A
     """A member that has its step evaluates the same point again. One that finds none goes back."""
     shorter = jnp.where(trials < _TRIALS, length * _SHRINK, 0)
     return jnp.where(going & (trials > 0), shorter, length)
+
+
+def has_chord_left(count: jax.Array, merit: jax.Array, before: jax.Array) -> jax.Array:
+    return (count < _CHORDS) | (merit < _SWIFT_GAIN * before)
 
 
 def broyden(step: jax.Array, earlier: jax.Array, last: jax.Array) -> jax.Array:

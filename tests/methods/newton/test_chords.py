@@ -38,6 +38,14 @@ def test_the_answer_takes_fewer_factorisations(name, monkeypatch):
     assert found.iterations.mean() <= 0.75 * plain.iterations.mean()
 
 
+def test_chords_that_gain_digits_go_on_beyond_the_usual_ones():
+    workload = workloads.random_socp(np.random.default_rng(0), 4, 64, 0, (64,) * 4)
+    found = js.solve_batch(problems.problem(workload), history=True).check()
+    assert problems.errors(workload, found.x, found.s, found.z).max() <= 1e-7
+    # The line search evaluates the last point once more.
+    assert found.history.evaluations.max(axis=1).min() > rules._CHORDS + 1
+
+
 def test_a_nonlinear_problem_and_its_smoothed_derivative():
     """With y = exp(x) − a, the smoothed point has x·y = κ, which gives the slope in closed form."""
     a, kappa = np.linspace(0.2, 30, 70), 1e-2
