@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from rewritten_layers import check_slope_and_warm_start, with_slope
 
 import jaxsoc as js
 from benchmarks.magnitudes import verdicts
@@ -32,11 +33,8 @@ def model():
         variables, solution = layer.solve(POINTS + move, BUDGETS + move, init=init)
         return (variables[0] ** 2).sum(-1) + (solution.z**2).sum(-1), (variables, solution)
 
-    def run(move, init):
-        return jax.jvp(lambda move: summary(move, init), (move,), (1.0,), has_aux=True)
-
     cold = layer._start(None, (5,), np.dtype(float))
-    return problem, (point, budget, x), layer, jax.jit(run), cold
+    return problem, (point, budget, x), layer, with_slope(summary), cold
 
 
 def test_the_solution_is_that_of_cvxpys_own_program(model):
@@ -61,13 +59,7 @@ def test_the_solution_is_that_of_cvxpys_own_program(model):
 
 
 def test_the_restored_multipliers_have_derivatives_and_serve_as_a_start(model):
-    run, cold = model[3:]
-    _, slope, (_, solution) = run(0.0, cold)
-    above, below = (np.asarray(run(move, cold)[0][:3]) for move in (1e-5, -1e-5))
-    assert_allclose(slope[:3], (above - below) / 2e-5, rtol=1e-4)
-    start = js.Solution(**vars(solution) | dict.fromkeys(("objective", "iterations", "residual")))
-    again = run(0.0, start)[2][1]
-    assert (again.iterations[:3] <= 1).all() and (solution.iterations[:3] > 1).all()
+    check_slope_and_warm_start(*model[3:], solved=3)
 
 
 def by_hand(price, rules=lambda u, v: []):

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from rewritten_layers import check_slope_and_warm_start, with_slope
 
 import jaxsoc as js
 from jaxsoc.interop import CvxpyLayer
@@ -30,16 +31,8 @@ def model():
         variables, solution = layer.solve(POINTS + move, LIMITS + move, init=init)
         return (solution.x**2).sum(-1) + (solution.z**2).sum(-1), (variables, solution)
 
-    def run(move, init):
-        return jax.jvp(lambda move: summary(move, init), (move,), (1.0,), has_aux=True)
-
-    return (
-        problem,
-        (point, limit, x),
-        layer,
-        jax.jit(run),
-        layer._start(None, (5,), np.dtype(float)),
-    )
+    cold = layer._start(None, (5,), np.dtype(float))
+    return problem, (point, limit, x), layer, with_slope(summary), cold
 
 
 def test_the_solution_is_that_of_cvxpys_own_program(model):
@@ -65,14 +58,7 @@ def test_the_solution_is_that_of_cvxpys_own_program(model):
 
 
 def test_the_restored_fields_have_derivatives_and_serve_as_a_start(model):
-    run, cold = model[3:]
-    _, slope, (_, solution) = run(0.0, cold)
-    above, below = (np.asarray(run(move, cold)[0][:3]) for move in (1e-5, -1e-5))
-    assert_allclose(slope[:3], (above - below) / 2e-5, rtol=1e-4)
-    assert not slope[3:].any()
-    start = js.Solution(**vars(solution) | dict.fromkeys(("objective", "iterations", "residual")))
-    again = run(0.0, start)[2][1]
-    assert (again.iterations[:3] <= 1).all() and (solution.iterations[:3] > 1).all()
+    check_slope_and_warm_start(*model[3:], solved=3)
 
 
 def test_each_limit_loses_one_variable_and_one_row(model):

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from rewritten_layers import check_slope_and_warm_start, with_slope
 
 import jaxsoc as js
 from jaxsoc.interop import CvxpyLayer
@@ -26,15 +27,12 @@ def model():
     problem = cp.Problem(cp.Maximize(4 + x[2] - cost), rules)
     layer = CvxpyLayer(problem, [point, cap], [x, budget.dual_variables[0]])
 
-    def summary(points, caps, init):
-        variables, solution = layer.solve(points, caps, init=init)
+    def summary(move, init):
+        variables, solution = layer.solve(POINTS + move, CAPS + move, init=init)
         total = solution.objective + (solution.z**2).sum(-1) + (solution.x**2).sum(-1)
         return total, (variables, solution)
 
-    def run(move, init):
-        return jax.jvp(lambda t: summary(POINTS + t, CAPS + t, init), (move,), (1.0,), has_aux=True)
-
-    return problem, (point, cap, x, budget), layer, jax.jit(run)
+    return problem, (point, cap, x, budget), layer, with_slope(summary)
 
 
 def cold(layer):
@@ -70,11 +68,4 @@ def test_the_solution_is_that_of_cvxpys_own_program(model):
 
 
 def test_the_restored_fields_have_derivatives_and_serve_as_a_start(model):
-    layer, run = model[2:]
-    _, slope, (_, solution) = run(0.0, cold(layer))
-    above, below = (np.asarray(run(move, cold(layer))[0][:2]) for move in (1e-5, -1e-5))
-    assert_allclose(slope[:2], (above - below) / 2e-5, rtol=1e-4)
-    assert not slope[2:].any()
-    start = js.Solution(**vars(solution) | dict.fromkeys(("objective", "iterations", "residual")))
-    again = run(0.0, start)[2][1]
-    assert (again.iterations[:2] <= 1).all() and (solution.iterations[:2] > 1).all()
+    check_slope_and_warm_start(model[3], cold(model[2]), solved=2)
