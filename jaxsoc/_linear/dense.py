@@ -159,8 +159,10 @@ def members(matrices: jax.Array, definite: Any) -> Callable[[jax.Array], jax.Arr
         return each(_cholesky_solve, factors, rhs)
 
     def by_lu(factors: jax.Array, orders: Any, rhs: jax.Array) -> jax.Array:
-        both = factors, orders
-        return each(lambda both, rhs: _lu_solve(*both, rhs, is_guess), both, rhs)
+        def solve(both: tuple[jax.Array, jax.Array], rhs: jax.Array) -> jax.Array:
+            return _lu_solve(*both, rhs, transpose=is_guess)  # `_lu` factors the transpose
+
+        return each(solve, (factors, orders), rhs)
 
     if not is_guess:
         factors, orders = (cholesky_of(flat), None) if definite else lu_of(flat)

@@ -114,7 +114,8 @@ class Solution:
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         fields = {name: value for name, value in fields.items() if value is not None}
         fields.pop("history", None)
-        if not all(map(is_readable, fields.values())) or self.status.dtype.kind != "i":
+        values = self.status, self.iterations, self.residual, *fields.values()
+        if not all(map(is_readable, values)) or self.status.dtype.kind != "i":
             return f"Solution({', '.join(f'{name}={value!r}' for name, value in fields.items())})"
         status, iterations, residual = (
             np.asarray(fields.pop(name)) for name in ("status", "iterations", "residual")

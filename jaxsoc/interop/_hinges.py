@@ -59,12 +59,12 @@ class Hinges(NamedTuple):
         )
 
 
-def _hinges(model: Model) -> dict[int, _Hinge]:
+def _hinges(model: Model, rows: sparse.csr_array) -> dict[int, _Hinge]:
     """The variables that have two lower bounds, one of them 0, and are otherwise pressed down."""
     (A, in_A), (m, n), cone = model.A, model.A[0].shape, model.cone
     is_bound = (A.rows >= cone.zero) & (A.rows < cone.zero + cone.nonneg)
     is_lower = is_bound & in_A.is_fixed & (in_A.constant == -1) & ~model.returned[1][A.rows]
-    is_lone = (np.bincount(model.rows()[0].tocoo().row, minlength=m) == 1)[A.rows]
+    is_lone = (np.bincount(rows.tocoo().row, minlength=m) == 1)[A.rows]
     kinds = is_lower & ~is_lone, is_lower & is_lone
     lifts = ~is_lower & ~(is_bound & model.is_nonnegative(in_A))
     slopes, flats, others = (np.bincount(A.columns, each, n) for each in (*kinds, lifts))
@@ -80,7 +80,7 @@ def _find_pairs(model: Model) -> list[tuple[_Hinge, _Hinge]]:
     waiting: dict[tuple[bytes, bytes], list[_Hinge]] = collections.defaultdict(list)
     pairs: list[tuple[_Hinge, _Hinge]] = []
     used: set[np.ndarray] = set()  # a variable of e may pass for a hinge in the same row
-    for column, hinge in _hinges(model).items():
+    for column, hinge in _hinges(model, rows).items():
         own = slice(*rows.indptr[hinge.slope : hinge.slope + 2])
         of_e = variables[rows.indices[own]] != column
         terms, values = rows.indices[own][of_e].tobytes(), rows.data[own][of_e]

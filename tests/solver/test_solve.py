@@ -38,6 +38,7 @@ def test_a_shape_is_traced_once_outside_jit(monkeypatch):
     assert traces.call_count == 2
 
     assert "SOLVED" in repr(solution) and "x=[0.6 0.8]" in repr(solution)
+    assert "x=Array" in repr(js.Solution(**vars(solution) | {"iterations": None}))
     assert_array_equal(pickle.loads(pickle.dumps(solution)).x, solution.x)
 
 

@@ -245,9 +245,8 @@ def polish(
     unsettled = (last.best.residual > job.target) & (residual <= job.target)
     error = jnp.where(options.final, residual, _UNSETTLED * job.target)
     # A point may owe its small error to a sample of rounding that missed what another one showed.
-    best = last.best._replace(
-        error=jnp.maximum(jnp.where(hopeless, 0, last.best.error), last.noise)
-    )
+    at_least_noise = jnp.maximum(last.best.error, last.noise)
+    best = last.best._replace(error=jnp.where(hopeless, last.noise, at_least_noise))
     best = choose(unsettled & ~hopeless, Judged(start.point, start.change, error, residual), best)
     hopeless |= last.has_root & (best.error > options.hope * job.target)
     return best, hopeless, last.tally
