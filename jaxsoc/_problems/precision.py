@@ -32,6 +32,7 @@ class Precision(NamedTuple):
     beyond_data: float  # a residual is measured against at most this multiple of the data
     rounding: float  # what iterative refinement aims for
     tangent: float  # the same for a derivative
+    memory: int  # corrections that its refinement keeps. Each costs a pass and resolves more
     path: float  # the share of the tolerance at which an interior point hands over to the polish
     smoothing: float  # the same for smoothing Newton, whose steps cost a third of the polish's
     singular: float  # an equilibrated matrix this close to a singular one is taken for it
@@ -51,6 +52,7 @@ _DOUBLE = Precision(
     beyond_data=1e3,
     rounding=1e-12,
     tangent=1e-14,
+    memory=0,
     path=3.0,
     smoothing=0.02,
     singular=1e-11,
@@ -69,6 +71,7 @@ _SINGLE = Precision(
     beyond_data=30.0,
     rounding=2e-6,
     tangent=2e-7,
+    memory=8,
     path=0.01,
     smoothing=1.0,
     singular=1e-5,

@@ -24,7 +24,7 @@ from jaxsoc._solver.conic_batch import chunk_for
 from jaxsoc._tracing.lanes import choose, loop
 from jaxsoc._tracing.members import as_one_member, by_chunks
 
-_REFINEMENTS, _PATIENCE = 30, 3
+_REFINEMENTS, _PATIENCE = 30, 8
 
 
 class _At(NamedTuple):
@@ -55,7 +55,8 @@ def _solved(
     the right-hand side is out of the Jacobian's range, and the solution is huge along its null
     space. Solving again without that part is not.
     """
-    tol, stack = precision(rhs.dtype).tangent, matrix.layout.stack
+    constants = precision(rhs.dtype)
+    tol, stack = constants.tangent, matrix.layout.stack
     is_large = matrix.layout.size > system.LARGEST_PIVOTED
 
     def square(x: jax.Array) -> jax.Array:
@@ -63,7 +64,7 @@ def _solved(
 
     # No slack: where large terms cancel, a residual of a few hundred roundings moves x by a tenth.
     enough = tol**2 * square(rhs)
-    effort = Effort(min(tol, TANGENT_DEPTH), _REFINEMENTS, _PATIENCE)
+    effort = Effort(min(tol, TANGENT_DEPTH), _REFINEMENTS, _PATIENCE, constants.memory)
     zero = Direction(jnp.zeros_like(rhs), jnp.zeros_like(rhs[matrix.layout.free :]))
 
     def solve(factors: system.Either, pivoting: jax.Array, rhs: jax.Array) -> Direction:

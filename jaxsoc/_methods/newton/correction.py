@@ -23,6 +23,7 @@ _EFFORT = Effort(tol=1e-3, steps=20, patience=8)  # less leaves soft directions 
 _NOISY = 1000  # roundings: a residual below this may be nothing else
 _UNMET = 8  # roundings: an active set that leaves more than this unmet is suspect
 _SURELY_UNMET = 100  # less than this may be the sample's own, unless it is most of the residual
+_UNSEEN = 0.05  # of the tolerance: what a correction may leave unmet. Less takes more steps
 
 
 class _Goal(enum.IntEnum):
@@ -44,6 +45,7 @@ class Solves(NamedTuple):
     unsampled: jax.Array  # the error of the worst entry without the sample, which may cancel it
     stuck: jax.Array  # whether no step within this active set meets the residual
     crosses: jax.Array  # whether the active set is about to change
+    is_partial: jax.Array  # whether the correction fell short, so that it bounds no error
     is_root: jax.Array  # whether only rounding is left, and no other point nearby is as good
 
 
@@ -77,7 +79,7 @@ def solves_at(
 
 def _blank(job: Job, place: Place) -> Solves:
     zero, no = 0 * job.target, jnp.zeros_like(job.active)
-    return Solves(system.Direction(*place.point), place.residual, zero, zero, no, no, no)
+    return Solves(system.Direction(*place.point), place.residual, zero, zero, no, no, no, no)
 
 
 def _solves(
@@ -131,6 +133,8 @@ def _solves(
         at_odds = sticks.is_at_odds(solved.null.w, place.residual) & matrix.layout.symmetric
         stuck = (jnp.minimum(unmet, residual) > least_unmet) | (at_odds & is_settled)
         stuck &= solved.singular
+        is_partial = jnp.minimum(unmet, residual) > _UNSEEN * jnp.maximum(target, constants.tol)
+        is_partial &= ~far & ~solved.singular
         # The yardsticks of a variable with very little curvature hold for the usual floor alone.
         is_curable = ~solved.met & ~solved.singular & sticks.is_firm.all(axis=0)
         shortfall = Shortfall(jnp.where(solved.met, 0, unmet), is_curable)
@@ -139,17 +143,17 @@ def _solves(
         crosses = solved.met & (jnp.minimum(residual, past_kink(*solved.direction)) > _UNMET * eps)
         crosses = ~far & (crosses | (solved.singular & at_odds))
         # One right-hand side can miss a soft direction by chance, so the next one looks for it too.
-        soft, stuck, crosses = choose(
+        soft, stuck, crosses, is_partial = choose(
             state.first,
-            (solved.soft | solved.met, stuck, crosses),
-            (state.soft, earlier.stuck, earlier.crosses),
+            (solved.soft | solved.met, stuck, crosses, is_partial),
+            (state.soft, earlier.stuck, earlier.crosses, earlier.is_partial),
         )
         # Beside a null direction, the worst entry is still unique if it has a row.
         is_unique = (state.first & solved.met) | (is_row & (goal == _Goal.NOISE))
         is_root = earlier.is_root | (is_unique & is_settled)
 
         large = sticks.of_correction(correction, WISHED * sticks.variables) > target
-        missed = large | (unsampled > target) | stuck | crosses
+        missed = large | (unsampled > target) | stuck | crosses | is_partial
         error, worst_entry = sticks.worst_entry(correction)
         doubtful = is_noisy & (error >= constants.beyond_doubt * target)
         then = jnp.where(missed & (goal < _Goal.STEP), _Goal.STEP, _Goal.NOTHING).astype(goal.dtype)
@@ -159,7 +163,7 @@ def _solves(
         rhs = choose(then == _Goal.STEP, -place.residual, worst_entry)
         step = choose(wanted, solved.direction, earlier.step)
         return _State(
-            Solves(step, correction, noise, unsampled, stuck, crosses, is_root),
+            Solves(step, correction, noise, unsampled, stuck, crosses, is_partial, is_root),
             jnp.asarray(False),
             jnp.where(again, goal + 1, then),
             choose(again, state.rhs - jnp.where(sticks.is_firm, solved.unmet, 0), rhs),

@@ -110,6 +110,7 @@ def _search(
 def _errors(job: Job, sticks: Yardsticks, state: _State, solves: Solves) -> tuple[jax.Array, ...]:
     """The error that `tol` bounds, and the stricter one that further steps are to lower."""
     least = jnp.maximum(state.residual, solves.unsampled)
+    least = _at_least(solves.is_partial, _NOT_OPTIMAL * job.target, least)
     error, strict = (
         jnp.maximum(least, sticks.of_correction(solves.correction, sizes))
         for sizes in (sticks.sizes_at(state.residual), WISHED * sticks.variables)
