@@ -24,7 +24,8 @@ from jaxsoc._solver.conic_batch import chunk_for
 from jaxsoc._tracing.lanes import choose, loop
 from jaxsoc._tracing.members import as_one_member, by_chunks
 
-_REFINEMENTS, _PATIENCE = 30, 8
+_REFINEMENTS = 30
+_PATIENCE = 5  # less gives up before a soft direction shows, and more drifts along a null one
 
 
 class _At(NamedTuple):

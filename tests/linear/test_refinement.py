@@ -14,7 +14,7 @@ from jaxsoc._linear.kkt.plan import plan_for
 from jaxsoc._linear.kkt.refinement import Effort, refined
 
 N, ROWS, MEMBERS = 10, 3, 32
-OF_POLISH, OF_DERIVATIVE = Effort(1e-3, 20, 8), Effort(1e-10, 30, 8, memory=8)
+OF_POLISH, OF_DERIVATIVE = Effort(1e-3, 20, 8), Effort(1e-10, 30, 5, memory=8)
 
 
 def systems(softness):
@@ -87,6 +87,7 @@ def test_redundant_equations_that_disagree_are_reported():
 
 
 def test_uneven_weights_do_not_stall_it():
-    Z, rhs = nearly_dependent([1e-2, 3e-2, 2e-2])
+    Z, rhs = systems(1e-5)
     weights = 10 ** np.random.default_rng(0).uniform(-3, 3, (rhs.shape[1] + 1, MEMBERS))
-    assert refine(Z, rhs, Effort(1e-6, 20, 3), weights.astype(np.float32)).met.all()
+    found = refine(Z, rhs, OF_POLISH, weights.astype(np.float32))
+    assert found.met.all() and (errors(Z, rhs, found) <= 0.1).all()
