@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._cones.numerics import small
 from jaxsoc._linear.kkt.plan import Plan
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._problems.conic.scaling import Scaled
@@ -57,7 +56,3 @@ def counted(
             for old, new in zip(history, row, strict=True)
         )
     return Tally(count.iterations + stepped.astype(jnp.int32), history)
-
-
-def inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    return small.total_once(a * b)

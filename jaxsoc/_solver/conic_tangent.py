@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.kinds.stack import StackSlopes
+from jaxsoc._cones.numerics.small import inner
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.floors import Shortfall, at_best_floor
 from jaxsoc._linear.kkt.matrix import Kkt, arranged, widened
 from jaxsoc._linear.kkt.plan import Plan
 from jaxsoc._linear.kkt.refinement import Effort, refined
 from jaxsoc._linear.kkt.system import Direction
-from jaxsoc._methods.conic import inner
 from jaxsoc._methods.newton.conic import unknowns_of
 from jaxsoc._problems.conic.data import stacked, unstacked
 from jaxsoc._problems.conic.equilibration import by_block

@@ -38,6 +38,11 @@ def total_once(x: jax.Array) -> jax.Array:
     return jnp.matmul(jnp.ones(len(x), x.dtype), in_line(x)).reshape(x.shape[1:])
 
 
+def inner(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The sum of a·b over the first axis, for many rows to read."""
+    return total_once(a * b)
+
+
 def largest(x: jax.Array) -> jax.Array:
     """The maximum over the first axis."""
     if len(x) <= _LONGEST_UNROLLED:

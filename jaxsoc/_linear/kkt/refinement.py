@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsoc._cones.numerics import small
+from jaxsoc._cones.numerics.small import inner
 from jaxsoc._linear.kkt.matrix import Kkt
 from jaxsoc._linear.kkt.system import Direction, Solve, image
 from jaxsoc._tracing.lanes import choose, loop
@@ -67,13 +67,9 @@ def _plus(a: _Correction, factor: jax.Array, b: _Correction) -> _Correction:
     return jax.tree.map(lambda a, b: a + factor[None] * b, a, b)
 
 
-def _inner(a: jax.Array, b: jax.Array) -> jax.Array:
-    return small.total_once(a * b)
-
-
 def _orthogonalised(step: _Correction, state: _State) -> _Correction:
     def without(other: _Correction, step: _Correction) -> _Correction:
-        return _plus(step, -_inner(step.image, other.image), other)
+        return _plus(step, -inner(step.image, other.image), other)
 
     step = without(state.last, step)
     if (recent := state.recent) is None:
@@ -110,29 +106,27 @@ def refined(
     a weighted one, and minimising that would stall.
     """
     finfo, n = jnp.finfo(rhs.dtype), matrix.layout.n
+    eps = float(finfo.eps)
 
     def weighted(x: jax.Array) -> jax.Array:
-        return _inner(weights * x, weights * x)
+        return inner(weights * x, weights * x)
 
-    enough, spent = (
-        effort.tol**2 * weighted(rhs),
-        (_SPENT * float(finfo.eps)) ** 2 * _inner(rhs, rhs),
-    )
+    enough, spent = effort.tol**2 * weighted(rhs), (_SPENT * eps) ** 2 * inner(rhs, rhs)
 
     def improve(state: _State) -> _State:
         first, excess = state.steps == 0, state.total.image
         direction = solve(choose(state.idle > 0, state.last.image, -excess))
         step = _orthogonalised(_Correction(direction, image(matrix, *direction)), state)
-        square, (dw, ds) = jnp.maximum(_inner(step.image, step.image), finfo.tiny), step.direction
-        move = _inner(dw[:n], dw[:n]) + _inner(ds, ds)
-        size = move + _inner(dw[n:], dw[n:])
-        length = jnp.where(first, 1, -_inner(excess, step.image) / square)
+        square, (dw, ds) = jnp.maximum(inner(step.image, step.image), finfo.tiny), step.direction
+        move = inner(dw[:n], dw[:n]) + inner(ds, ds)
+        size = move + inner(dw[n:], dw[n:])
+        length = jnp.where(first, 1, -inner(excess, step.image) / square)
         total = _plus(state.total, length, step)
-        before, after = _inner(excess, excess), _inner(total.image, total.image)
+        before, after = inner(excess, excess), inner(total.image, total.image)
         rounded = jnp.where(move > _LEAST_MOVE**2 * size, _MOVE_MARGIN**2 * move, size)
-        least = (_ALIGNED * float(finfo.eps)) ** 2 * jnp.minimum(rounded, size)
+        least = (_ALIGNED * eps) ** 2 * jnp.minimum(rounded, size)
         aligned = square * (1 - after / before) > least
-        is_null = ~(first | aligned | (square > (_NULL * float(finfo.eps)) ** 2 * size))
+        is_null = ~(first | aligned | (square > (_NULL * eps) ** 2 * size))
 
         gains, usable = first | (after < _LEAST_GAIN * before), state.going & ~is_null
         taken = usable & (gains | (length**2 * size <= state.first_size))
@@ -140,7 +134,7 @@ def refined(
         total = choose(taken, total, state.total)
         patience = jnp.where(jnp.where(taken, after, before) > spent, effort.patience, 0)
         met = weighted(total.image) <= enough
-        soft = usable & (square < finfo.eps * size) & (gains & ~first | (state.idle > 1))
+        soft = usable & (square < eps * size) & (gains & ~first | (state.idle > 1))
         kept = jnp.where(usable & ~first, lax.rsqrt(square), is_null.astype(square.dtype))[None]
         step = jax.tree.map(lambda part: kept * part, step)
         return _State(

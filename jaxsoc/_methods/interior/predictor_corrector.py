@@ -14,11 +14,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxsoc._cones.numerics.small import inner
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.matrix import widened
 from jaxsoc._linear.kkt.refinement import Effort, refined
 from jaxsoc._linear.kkt.system import Direction
-from jaxsoc._methods.conic import Job, Outcome, Tally, counted, inner
+from jaxsoc._methods.conic import Job, Outcome, Tally, counted
 from jaxsoc._problems.conic.certificates import certificate
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._problems.precision import precision

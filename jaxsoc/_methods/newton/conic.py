@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.kinds.stack import StackSlopes
+from jaxsoc._cones.numerics.small import inner
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.matrix import widened
-from jaxsoc._methods.conic import Job, Outcome, Tally, counted, inner
+from jaxsoc._methods.conic import Job, Outcome, Tally, counted
 from jaxsoc._methods.newton import rules
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._tracing.lanes import choose, loop

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxsoc._cones.numerics.small import inner
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.floors import Shortfall, at_best_floor
 from jaxsoc._linear.kkt.matrix import widened
 from jaxsoc._linear.kkt.refinement import Effort, refined
-from jaxsoc._methods.conic import Job, inner
+from jaxsoc._methods.conic import Job
 from jaxsoc._methods.newton.conic import Place
 from jaxsoc._problems.conic.stopping import Yardsticks, relative
 from jaxsoc._problems.precision import precision

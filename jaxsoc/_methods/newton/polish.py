@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsoc._methods.conic import Job, Outcome, Tally, counted, inner
+from jaxsoc._cones.numerics.small import inner
+from jaxsoc._methods.conic import Job, Outcome, Tally, counted
 from jaxsoc._methods.newton.conic import Place, place_at, unknowns_of
 from jaxsoc._methods.newton.correction import PAST_KINK, WISHED, Solves, solves_at
 from jaxsoc._problems.conic.data import Pair
