@@ -69,6 +69,10 @@ class Stack:
             [k.apply(a.frame, f(a.s, a.z), part) for k, a, part in self._each(y, given=slopes)]
         )
 
+    def held(self, slopes: StackSlopes) -> jax.Array:
+        """C times the centre, which is zero in a block with no active constraint."""
+        return self.apply(slopes, lambda d, c: c, self.center(slopes[0].s.dtype))
+
     def excess(self, z: jax.Array) -> jax.Array:
         pairs = zip(self.kinds, self.cut(z), strict=True)
         return self.join([kind.excess(part) for kind, part in pairs])

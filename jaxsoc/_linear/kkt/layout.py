@@ -35,6 +35,14 @@ class Entries(NamedTuple):
         return Entries(self.rows[chosen], self.columns[chosen])
 
 
+class Products(NamedTuple):
+    """Sparse entries times a vector: for each term, its place in the result and in each factor."""
+
+    targets: np.ndarray
+    entries: np.ndarray
+    sources: np.ndarray
+
+
 def _sorted(cone: Cone, lengths: np.ndarray, fold_all: bool) -> tuple[list[Group], list[Group]]:
     """The groups to keep and those to fold, given how many entries each row of A has."""
     kept: list[Group] = []
@@ -98,23 +106,29 @@ class Layout:
     def curved(self) -> np.ndarray:
         return self.rows_of(lambda kind: kind.size > 1)
 
-    def _sums(self, size: int, first: int, of_P: bool, of_A: bool, transposed_from: int) -> Sums:
-        """The product with some sparse entries, for `size` rows of the result from `first` on."""
+    def _products(self, of_P: bool, of_A: bool, transposed_from: int) -> Products:
         rows, columns = self.entries
         direct = np.flatnonzero(np.where(rows < self.n, of_P, of_A))
         mirrored = np.flatnonzero(rows >= transposed_from)
-        targets = np.concatenate([rows[direct], columns[mirrored]]) - first
+        targets = np.concatenate([rows[direct], columns[mirrored]])
         shift = 0 if of_A else transposed_from
         sources = np.concatenate([columns[direct], rows[mirrored] - shift])
-        return Sums(size, targets, rows.size, np.concatenate([direct, mirrored]), sources)
+        return Products(*np.array([targets, np.append(direct, mirrored), sources], np.int32))
+
+    def _sums(self, size: int, products: Products) -> Sums:
+        return Sums(size, products.targets, self.entries.rows.size, *products[1:])
+
+    @functools.cached_property
+    def products(self) -> Products:
+        return self._products(True, True, self.n)
 
     @functools.cached_property
     def whole(self) -> Sums:
-        return self._sums(self.size, 0, True, True, self.n)
+        return self._sums(self.size, self.products)
 
     @functools.cached_property
     def times_P(self) -> Sums:
-        return self._sums(self.n, 0, True, False, self.size)
+        return self._sums(self.n, self._products(True, False, self.size))
 
     @functools.cached_property
     def times_cone_rows(self) -> Sums:
@@ -124,7 +138,7 @@ class Layout:
 
     @functools.cached_property
     def folded_transpose(self) -> Sums:
-        return self._sums(self.n, 0, False, False, self.kept)
+        return self._sums(self.n, self._products(False, False, self.kept))
 
     @functools.cached_property
     def folding(self) -> tuple[Entries, Sums]:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.numerics.small import inner
-from jaxsoc._linear.kkt import system
+from jaxsoc._linear.kkt import compensated, system
 from jaxsoc._linear.kkt.floors import Shortfall, at_best_floor
-from jaxsoc._linear.kkt.matrix import widened
+from jaxsoc._linear.kkt.matrix import Kkt, widened
 from jaxsoc._linear.kkt.refinement import Effort, refined
 from jaxsoc._methods.conic import Job
 from jaxsoc._methods.newton.conic import Place
@@ -24,6 +24,9 @@ _EFFORT = Effort(tol=1e-3, steps=20, patience=8)  # less leaves soft directions 
 _NOISY = 1000  # roundings: a residual below this may be nothing else
 _UNMET = 8  # roundings: an active set that leaves more than this unmet is suspect
 _SURELY_UNMET = 100  # less than this may be the sample's own, unless it is most of the residual
+_FINEST = 0.1  # roundings that a compensated residual resolves. Less follows the solve's own error
+_LEAST_TURN = 1e3  # default tolerances, of the slopes. Less takes a cone's curvature for a kink
+_NEAR_KINK = 2.0  # corrections. Their sample may point away from a kink that the step would cross
 _UNSEEN = 0.05  # of the tolerance: what a correction may leave unmet. Less takes more steps
 
 
@@ -56,6 +59,7 @@ class _State(NamedTuple):
     goal: jax.Array
     rhs: jax.Array
     soft: jax.Array  # whether the matrix may have a soft direction
+    near_kink: jax.Array
     singular: jax.Array  # whether a solve has met a null direction
     null: system.Direction  # the first such, or zero
     shortfall: Shortfall  # of the first solve
@@ -70,6 +74,9 @@ def solves_at(
     pivoting: Flag,
 ) -> Solves:
     """The correction and, if that is too large, the step. `residual` is the relative one."""
+    if compensated.is_compensated(matrix := job.units.matrix):
+        exact = compensated.residual_of(matrix, *place.point, job.units.rhs, sticks.terms)
+        place = place._replace(residual=exact)
 
     def attempt(floor: jax.Array, active: jax.Array) -> tuple[Solves, Shortfall]:
         own = job._replace(active=active)
@@ -81,6 +88,25 @@ def solves_at(
 def _blank(job: Job, place: Place) -> Solves:
     zero, no = 0 * job.target, jnp.zeros_like(job.active)
     return Solves(system.Direction(*place.point), place.residual, zero, zero, no, no, no, no)
+
+
+def _kinks(
+    matrix: Kkt, sticks: Yardsticks, place: Place, residual: jax.Array, direction: system.Direction
+) -> tuple[jax.Array, jax.Array]:
+    """Whether a direction passes a kink, and whether one is near, as far as the residual can tell.
+
+    Past a kink the slopes, and so the derivative, are others, and s has left the direction's line.
+    """
+    free, stack, dtype = matrix.layout.free, matrix.layout.stack, residual.dtype
+    v, dv = place.unknowns[free:], direction.s - direction.w[free:]
+    s, _, slopes = stack.project(v + dv)
+    turn = stack.block_max(abs(stack.held(slopes) - stack.held(place.slopes)))
+    bend = jnp.where(turn > _LEAST_TURN * precision(dtype).tol, s - place.point.s - direction.s, 0)
+    roundings = _FINEST if compensated.is_compensated(matrix) else _UNMET
+    least = roundings * float(jnp.finfo(dtype).eps)
+    passes = relative(bend, sticks.terms[free:]) > least
+    is_near = passes | (stack.block_sum(abs(v) - _NEAR_KINK * abs(dv)) < 0).any(axis=0)
+    return passes & (residual > least), is_near & (residual > least)
 
 
 def _solves(
@@ -104,12 +130,6 @@ def _solves(
         jnp.minimum(jnp.maximum(residual / 2, _UNMET * eps), _SURELY_UNMET * eps),
         residual * system.pivot_floor(residual.dtype) / PAST_KINK,
     )
-
-    def past_kink(dw: jax.Array, ds: jax.Array) -> jax.Array:
-        """By how much s leaves the line on which a direction would take it."""
-        free, stack = matrix.layout.free, matrix.layout.stack
-        reached = stack.project(place.unknowns[free:] + ds - dw[free:])[0]
-        return relative(reached - place.point.s - ds, sticks.terms[free:])
 
     def one_solve(state: _State) -> _State:
         goal, wanted, earlier = state.goal, state.goal < _Goal.NOTHING, state.found
@@ -141,20 +161,22 @@ def _solves(
         shortfall = Shortfall(jnp.where(solved.met, 0, unmet), is_curable)
         # With a null direction the program is degenerate. A further step then decides more only
         # if redundant constraints disagree, by clearing the rest of the residual away.
-        crosses = solved.met & (jnp.minimum(residual, past_kink(*solved.direction)) > _UNMET * eps)
-        crosses = ~far & (crosses | (solved.singular & at_odds))
+        crosses = ~far & solved.singular & at_odds
+        passes_kink, near_kink = _kinks(matrix, sticks, place, residual, solved.direction)
         # One right-hand side can miss a soft direction by chance, so the next one looks for it too.
-        soft, stuck, crosses, is_partial = choose(
+        soft, near_kink, stuck, crosses, is_partial = choose(
             state.first,
-            (solved.soft | solved.met, stuck, crosses, is_partial),
-            (state.soft, earlier.stuck, earlier.crosses, earlier.is_partial),
+            (solved.soft | solved.met, near_kink, stuck, crosses, is_partial),
+            (state.soft, state.near_kink, earlier.stuck, earlier.crosses, earlier.is_partial),
         )
+        # Only the step, which has no sample in it, tells on which side of a kink the root lies.
+        crosses |= (goal == _Goal.STEP) & ~far & ~solved.singular & passes_kink
         # Beside a null direction, the worst entry is still unique if it has a row.
         is_unique = (state.first & solved.met) | (is_row & (goal == _Goal.NOISE))
         is_root = earlier.is_root | (is_unique & is_settled)
 
         large = sticks.of_correction(correction, WISHED * sticks.variables) > target
-        missed = large | (unsampled > target) | stuck | crosses | is_partial
+        missed = large | (unsampled > target) | stuck | crosses | is_partial | near_kink
         error, worst_entry = sticks.worst_entry(correction)
         doubtful = is_noisy & (error >= constants.beyond_doubt * target)
         then = jnp.where(missed & (goal < _Goal.STEP), _Goal.STEP, _Goal.NOTHING).astype(goal.dtype)
@@ -169,6 +191,7 @@ def _solves(
             jnp.where(again, goal + 1, then),
             choose(again, state.rhs - jnp.where(sticks.is_firm, solved.unmet, 0), rhs),
             soft,
+            near_kink,
             state.singular | solved.singular,
             choose(solved.singular & ~state.singular, solved.null, state.null),
             choose(state.first, shortfall, state.shortfall),
@@ -181,7 +204,7 @@ def _solves(
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
     no = jnp.zeros_like(far)
     first = _State(
-        nothing, jnp.asarray(True), goal, rhs, job.active, no, zero, Shortfall(target, no)
+        nothing, jnp.asarray(True), goal, rhs, job.active, no, no, zero, Shortfall(target, no)
     )
     found, *_, null, shortfall = loop(lambda state: state.goal < _Goal.NOTHING, one_solve, first)
     if matrix.layout.stack.is_polyhedral:

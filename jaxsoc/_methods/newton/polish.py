@@ -22,6 +22,7 @@ from jaxsoc._tracing.lanes import Flag, choose, loop
 _GROWTH = 20.0  # of the error in one step. More jumps over kinks, and less creeps up to them
 _BISECTIONS = 12
 _REDRAWS = 2  # steps from a root, which change only its rounding. More would pass it by chance
+_DECIDING = 8  # steps to settle the active set of an x that has passed. Fewer leave wrong gradients
 _STRETCH = 4.0  # sizes of the unknowns: how far along a null direction a kink is looked for
 # Times the target: the least errors of such points. They just fail, so that the next stage begins
 # at one of them rather than at a point that fails for its residual.
@@ -55,6 +56,7 @@ class _State(NamedTuple):
     noise: jax.Array  # the most that rounding was found to cause
     sample: jax.Array  # which of the two samples of rounding comes next
     has_root: jax.Array
+    undecided: jax.Array  # whether a step from the best point changes its active set
     idle: jax.Array
     loosened: jax.Array  # whether the slopes were replaced, so that no step may follow
     going: jax.Array
@@ -157,16 +159,18 @@ def _step(
     least = _STRAYED * target + (_NOT_OPTIMAL - _STRAYED) * error
     judged = Judged(place.point, solves.correction, _at_least(strayed, least, error), residual)
     passed = best.error <= target
-    better = jnp.where(
-        passed, (error <= target) & (strict < state.record), judged.error < best.error
+    finer = jnp.where(solves.crosses == state.undecided, strict < state.record, state.undecided)
+    better = jnp.where(passed, (error <= target) & finer, judged.error < best.error)
+    best, undecided = choose(
+        state.going & better, (judged, solves.crosses), (best, state.undecided)
     )
-    best = choose(state.going & better, judged, best)
 
     idle = jnp.where(strict < state.record / 2, 0, state.idle + 1)
     # A step over a kink raises the residual, and only the one after it shows the gain.
     at_kink = solves.crosses | (residual > target)
     patience = jnp.where(solves.is_root & ~at_kink, _REDRAWS, options.patience)
-    allowed = jnp.where(passed | (judged.error <= target), 1 + at_kink.astype(idle.dtype), patience)
+    to_improve = jnp.where(undecided, _DECIDING, 1 + at_kink.astype(idle.dtype))
+    allowed = jnp.where(best.error <= target, to_improve, patience)
     wishes = (strict > target) & (idle < allowed)
     going = state.going & ~state.loosened & (wishes | solves.stuck) & jnp.isfinite(strict)
     going &= (noise <= HOPELESS * target) & (state.tally.iterations < job.stop)
@@ -188,6 +192,7 @@ def _step(
         noise,
         state.sample ^ (state.going & (residual <= target)),
         state.has_root | (state.going & solves.is_root & ~strayed),
+        undecided,
         idle,
         state.loosened,
         going,
@@ -205,8 +210,8 @@ def _loosened(job: Job, sticks: Yardsticks, state: _State) -> _State:
     doubt = _DOUBT * state.best.change[free:].max(axis=0, keepdims=True)
     doubt = jnp.minimum(doubt, _MOST_DOUBT * eps * sticks.unknowns[free:])
     slopes = stack.project(place.unknowns[free:] + doubt * center)[2]
-    held, still = (stack.apply(each, lambda d, c: c, center) for each in (place.slopes, slopes))
-    lets_go = inner(held - still, center) > 0.25  # each constraint counts at least 1/2
+    released = inner(stack.held(place.slopes) - stack.held(slopes), center)
+    lets_go = released > 0.25  # each constraint counts at least 1/2
     again = (
         lets_go & ~state.loosened & (jnp.maximum(state.best.error, state.residual) <= job.target)
     )
@@ -231,6 +236,7 @@ def polish(
         Judged(start.point, start.change, worst, worst),
         worst,
         jnp.zeros_like(worst),
+        jnp.zeros_like(job.active),
         jnp.zeros_like(job.active),
         jnp.zeros_like(job.active),
         jnp.zeros_like(start.tally.iterations),
