@@ -47,7 +47,7 @@ def test_a_budget_of_any_size_is_shared_alike(atom, dtype):
 @pytest.mark.parametrize("atom", ["log", "power"])
 def test_no_point_passes_in_the_units_of_a_path_that_ran_off(atom):
     layer, exact = CvxpyLayer(*allocation(atom, N)), functools.partial(best_allocation, atom)
-    budgets = np.geomspace(1e14, 1e25, 45)
+    budgets = np.append(np.geomspace(1e14, 1e25, 45), np.geomspace(1e21, 1e22, 83))
     assert_matches(layer.solve, exact, np.float32, weights(len(budgets)), budgets, share=0.1)
 
 

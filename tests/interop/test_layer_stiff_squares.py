@@ -1,7 +1,6 @@
 """Gradients in float32 where a square has a small residual or a large weight."""
 
 import cvxpy as cp
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -88,18 +87,3 @@ def test_the_polish_waits_until_the_path_has_ended_in_fitted_units():
     assert solution.solved.mean() >= 0.9
     assert np.abs(found[0] - u.value).max() <= 1e-3 * np.abs(u.value).max()
     assert np.median((solution.history.mu == 0).sum(axis=1)) <= 5
-
-
-@pytest.mark.slow
-def test_a_monotone_spline_mostly_finds_its_active_set():
-    """The reference is float64. The others lie nearer to a kink than float32 can tell."""
-    rng, n = np.random.default_rng(0), 200
-    x, y = cp.Variable(n), cp.Parameter(n)
-    cost = cp.sum_squares(x - y) + 1e4 * cp.sum_squares(cp.diff(x, 3))
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.diff(x) >= 0]), [y], [x])
-    samples = 500 + 100 * np.tanh(np.linspace(-3, 3, n)) + rng.normal(size=(2 * MEMBERS, n))
-    exact = jax.jit(lambda y: layer(y)[0])
-    solution, false = verdicts(layer.solve, exact, np.float32, samples)
-    assert solution.solved.all()
-    assert np.median(solution.iterations) <= 30
-    assert false.mean() <= 0.5

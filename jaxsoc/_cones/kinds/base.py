@@ -54,7 +54,6 @@ class Kind(ABC):
     count: int
 
     jams: ClassVar[bool] = False  # whether steps shrink to nothing once s'z is mostly rounding
-    hides_gap: ClassVar[bool] = False  # whether s'z can be tiny while a small row is far off
     mixes_rows: ClassVar[bool] = True  # whether a small row takes on the rounding of its block
 
     @property

@@ -136,7 +136,6 @@ def _square(frame: jax.Array) -> jax.Array:
 @dataclass(frozen=True)
 class Nonsymmetric(Kind):
     jams: ClassVar[bool] = True
-    hides_gap: ClassVar[bool] = True
 
     @abstractmethod
     def guess(self, v: jax.Array, mu: jax.Array) -> jax.Array:

@@ -251,9 +251,7 @@ def polish(
     hopeless = last.noise > HOPELESS * job.target
     residual = interior_error(job.units, sticks, start.point)
     unsettled = (last.best.residual > job.target) & (residual <= job.target)
-    # Where even pivoting found no root, only complementarity speaks for the start.
-    refused = options.pivoting & any(kind.hides_gap for kind in job.plan.layout.stack.kinds)
-    error = jnp.where(options.final & ~refused, residual, _UNSETTLED * job.target)
+    error = jnp.where(options.final, residual, _UNSETTLED * job.target)
     # A point may owe its small error to a sample of rounding that missed what another one showed.
     at_least_noise = jnp.maximum(last.best.error, last.noise)
     best = last.best._replace(error=jnp.where(hopeless, last.noise, at_least_noise))

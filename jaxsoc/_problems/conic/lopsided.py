@@ -22,6 +22,9 @@ _IF_FAILED, _IF_PASSED = 6, 10
 # Of the largest block's terms in s'z, and its root of a variable's neighbours. With less, tiny
 # probabilities get boosts that only slow the solve. With more, a lost block goes unseen.
 _NEGLIGIBLE = 1e-3
+# Times the size that fills its block: a variable that counts as larger loosens the test of every
+# row there. With less, solves that would do are repeated.
+_OVERSIZED = 16.0
 
 
 class Resume(enum.IntEnum):
@@ -154,7 +157,7 @@ def next_restart(boosts: Boosts, data: Constraints, last: Restart, seen: Sightin
     spare = jnp.where(would_pass, precision(s.dtype).spare_bits, _IF_PASSED)
     wanted = bits > jnp.where(seen.passed, spare, _IF_FAILED)
     # Units that were guessed where a path had run off let anything pass.
-    wanted |= seen.passed & last.levels.any() & (seen.sizes > 2.0**_IF_PASSED * own).any()
+    wanted |= seen.passed & last.levels.any() & (seen.sizes > _OVERSIZED * own).any()
     wanted &= jnp.isfinite(levels.sum() + units.sum())
     # A start that fails even under its own boosts says nothing about this problem.
     is_stale = seen.warm & ~seen.passed & last.levels.any()
