@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.kinds.stack import StackSlopes
-from jaxsoc._cones.numerics.small import inner
 from jaxsoc._linear.kkt import system
 from jaxsoc._linear.kkt.floors import Shortfall, at_best_floor
 from jaxsoc._linear.kkt.matrix import Kkt, arranged, widened
 from jaxsoc._linear.kkt.plan import Plan
-from jaxsoc._linear.kkt.refinement import Effort, refined
+from jaxsoc._linear.kkt.refinement import Effort, refined, weighted_square
 from jaxsoc._linear.kkt.system import Direction
 from jaxsoc._methods.newton.conic import unknowns_of
 from jaxsoc._problems.conic.data import stacked, unstacked
@@ -59,9 +58,7 @@ def _solved(
     constants = precision(rhs.dtype)
     tol, stack = constants.tangent, matrix.layout.stack
     is_large = matrix.layout.size > system.LARGEST_PIVOTED
-
-    def square(x: jax.Array) -> jax.Array:
-        return inner(weights * x, weights * x)
+    square = functools.partial(weighted_square, weights)
 
     # No slack: where large terms cancel, a residual of a few hundred roundings moves x by a tenth.
     enough = tol**2 * square(rhs)
@@ -99,7 +96,7 @@ def _solved(
         return last.best, last.shortfall
 
     if is_large:
-        return at_best_floor(at_floor, zero, ok)
+        return at_best_floor(at_floor, zero, ok, jnp.zeros_like(ok))[0]
     return at_floor(jnp.full_like(ok, system.pivot_floor(rhs.dtype), rhs.dtype), ok)[0]
 
 

@@ -25,27 +25,36 @@ class Shortfall(NamedTuple):
 
 class _State(NamedTuple):
     wanted: jax.Array
-    floor: jax.Array
+    is_second: jax.Array
     shortfall: jax.Array
+    is_low: jax.Array  # the floor of the best result
 
 
 def at_best_floor(
-    attempt: Callable[[jax.Array, jax.Array], tuple[T, Shortfall]], blank: T, active: jax.Array
-) -> T:
-    """The better result of `attempt(floor, wanted)`, for each member. `blank` has its types."""
+    attempt: Callable[[jax.Array, jax.Array], tuple[T, Shortfall]],
+    blank: T,
+    active: jax.Array,
+    low_first: jax.Array,
+) -> tuple[T, jax.Array]:
+    """The better result of `attempt(floor, wanted)`, for each member, and whether its floor is low.
+
+    `blank` has the result's types. A low floor stands alone only where it leaves nothing unmet.
+    """
     finfo = jnp.finfo(jax.tree.leaves(blank)[0].dtype)
-    usual, low = (
-        jnp.full_like(active, floor, finfo.dtype)
-        for floor in (pivot_floor(finfo.dtype), LEAST_FLOOR * float(finfo.eps))
-    )
+    usual = jnp.full_like(active, pivot_floor(finfo.dtype), finfo.dtype)
     if finfo.bits > 32:
-        return attempt(usual, active)[0]
+        return attempt(usual, active)[0], low_first
 
     def again(carry: tuple[_State, T]) -> tuple[_State, T]:
-        (wanted, floor, before), best = carry
+        (wanted, is_second, before, was_low), best = carry
+        is_low = low_first ^ is_second
+        floor = jnp.where(is_low, LEAST_FLOOR * float(finfo.eps), usual)
         found, (shortfall, is_curable) = attempt(floor, wanted)
-        better = (floor == usual) | (wanted & (shortfall < before))
-        wanted &= (floor == usual) & is_curable
-        return _State(wanted, low, shortfall), choose(better, found, best)
+        is_better = jnp.where(is_low, shortfall < before, ~is_curable | (shortfall <= before))
+        best, was_low = choose(~is_second | (wanted & is_better), (found, is_low), (best, was_low))
+        wanted &= ~is_second & jnp.where(is_low, shortfall != 0, is_curable)
+        return _State(wanted, jnp.ones_like(is_second), shortfall, was_low), best
 
-    return loop(lambda carry: carry[0].wanted, again, (_State(active, usual, usual), blank))[1]
+    first = _State(active, jnp.zeros_like(active), usual, low_first)
+    last, best = loop(lambda carry: carry[0].wanted, again, (first, blank))
+    return best, last.is_low

@@ -63,6 +63,10 @@ class _State(NamedTuple):
     going: jax.Array
 
 
+def weighted_square(weights: jax.Array, x: jax.Array) -> jax.Array:
+    return inner(weights * x, weights * x)
+
+
 def _plus(a: _Correction, factor: jax.Array, b: _Correction) -> _Correction:
     return jax.tree.map(lambda a, b: a + factor[None] * b, a, b)
 
@@ -107,11 +111,8 @@ def refined(
     """
     finfo, n = jnp.finfo(rhs.dtype), matrix.layout.n
     eps = float(finfo.eps)
-
-    def weighted(x: jax.Array) -> jax.Array:
-        return inner(weights * x, weights * x)
-
-    enough, spent = effort.tol**2 * weighted(rhs), (_SPENT * eps) ** 2 * inner(rhs, rhs)
+    enough = effort.tol**2 * weighted_square(weights, rhs)
+    spent = (_SPENT * eps) ** 2 * inner(rhs, rhs)
 
     def improve(state: _State) -> _State:
         first, excess = state.steps == 0, state.total.image
@@ -133,7 +134,7 @@ def refined(
         idle = jnp.where(gains, 0, state.idle + 1)
         total = choose(taken, total, state.total)
         patience = jnp.where(jnp.where(taken, after, before) > spent, effort.patience, 0)
-        met = weighted(total.image) <= enough
+        met = weighted_square(weights, total.image) <= enough
         soft = usable & (square < eps * size) & (gains & ~first | (state.idle > 1))
         kept = jnp.where(usable & ~first, lax.rsqrt(square), is_null.astype(square.dtype))[None]
         step = jax.tree.map(lambda part: kept * part, step)

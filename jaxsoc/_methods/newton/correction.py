@@ -42,6 +42,12 @@ class _Goal(enum.IntEnum):
     NOTHING = 5
 
 
+class Means(NamedTuple):
+    sample: jax.Array  # which of the two samples of rounding to take
+    low_floor: jax.Array  # whether to try the low floor on the pivots first
+    pivoting: Flag
+
+
 class Solves(NamedTuple):
     step: system.Direction
     correction: jax.Array  # its magnitudes
@@ -66,23 +72,21 @@ class _State(NamedTuple):
 
 
 def solves_at(
-    job: Job,
-    sticks: Yardsticks,
-    place: Place,
-    residual: jax.Array,
-    sample: jax.Array,
-    pivoting: Flag,
-) -> Solves:
-    """The correction and, if that is too large, the step. `residual` is the relative one."""
+    job: Job, sticks: Yardsticks, place: Place, residual: jax.Array, means: Means
+) -> tuple[Solves, jax.Array]:
+    """The correction and, if that is too large, the step. `residual` is the relative one.
+
+    The second result is the next step's `low_floor`.
+    """
     if compensated.is_compensated(matrix := job.units.matrix):
         exact = compensated.residual_of(matrix, *place.point, job.units.rhs, sticks.terms)
         place = place._replace(residual=exact)
 
     def attempt(floor: jax.Array, active: jax.Array) -> tuple[Solves, Shortfall]:
         own = job._replace(active=active)
-        return _solves(own, sticks, place, residual, sample, pivoting, floor)
+        return _solves(own, sticks, place, residual, means, floor)
 
-    return at_best_floor(attempt, _blank(job, place), job.active)
+    return at_best_floor(attempt, _blank(job, place), job.active, means.low_floor)
 
 
 def _blank(job: Job, place: Place) -> Solves:
@@ -110,17 +114,11 @@ def _kinks(
 
 
 def _solves(
-    job: Job,
-    sticks: Yardsticks,
-    place: Place,
-    residual: jax.Array,
-    sample: jax.Array,
-    pivoting: Flag,
-    floor: jax.Array,
+    job: Job, sticks: Yardsticks, place: Place, residual: jax.Array, means: Means, floor: jax.Array
 ) -> tuple[Solves, Shortfall]:
     matrix, target, eps = job.units.matrix, job.target, float(jnp.finfo(residual.dtype).eps)
     constants = precision(residual.dtype)
-    factors = system.factor_or_pivot(job.plan, matrix, place.slopes, floor, pivoting)
+    factors = system.factor_or_pivot(job.plan, matrix, place.slopes, floor, means.pivoting)
     solve, far = functools.partial(factors, job.active), residual > target
     # Where only rounding is left, its sample may cancel by chance. A correction that is too large
     # is examined too: it shows the sensitive entry, which one that passes by luck would not.
@@ -199,7 +197,7 @@ def _solves(
 
     goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
     goal = jnp.where(job.active, goal, _Goal.NOTHING).astype(jnp.int32)
-    rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual, sample))
+    rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual, means.sample))
     nothing = _blank(job, place)._replace(correction=rhs)
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
     no = jnp.zeros_like(far)

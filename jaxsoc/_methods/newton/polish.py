@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxsoc._cones.numerics.small import inner
 from jaxsoc._methods.conic import Job, Outcome, Tally, counted
 from jaxsoc._methods.newton.conic import Place, place_at, unknowns_of
-from jaxsoc._methods.newton.correction import PAST_KINK, WISHED, Solves, solves_at
+from jaxsoc._methods.newton.correction import PAST_KINK, WISHED, Means, Solves, solves_at
 from jaxsoc._problems.conic.data import Pair
 from jaxsoc._problems.conic.stopping import Yardsticks, interior_error, relative
 from jaxsoc._problems.precision import precision
@@ -55,6 +55,7 @@ class _State(NamedTuple):
     record: jax.Array  # the least strict error so far
     noise: jax.Array  # the most that rounding was found to cause
     sample: jax.Array  # which of the two samples of rounding comes next
+    low_floor: jax.Array  # whether it served the last step better
     has_root: jax.Array
     undecided: jax.Array  # whether a step from the best point changes its active set
     idle: jax.Array
@@ -150,7 +151,8 @@ def _step(
     """Judge the point, keep it if it is the best, and step on unless it is good enough."""
     place, residual, target = state.place, state.residual, job.target
     own = job._replace(active=state.going)
-    solves = solves_at(own, sticks, place, residual, state.sample, options.pivoting)
+    means = Means(state.sample, state.low_floor, options.pivoting)
+    solves, low_floor = solves_at(own, sticks, place, residual, means)
     error, strict = _errors(job, sticks, state, solves)
     strayed, best = _compared(job, sticks, start, state, error)
     noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
@@ -191,6 +193,7 @@ def _step(
         _at_least(wrong, jnp.full_like(strict, jnp.inf), jnp.minimum(state.record, strict)),
         noise,
         state.sample ^ (state.going & (residual <= target)),
+        low_floor,
         state.has_root | (state.going & solves.is_root & ~strayed),
         undecided,
         idle,
@@ -230,19 +233,21 @@ def polish(
     error of its x, so it passes only where the try is `final`.
     """
     place, worst = place_at(job, unknowns_of(*start.point)), jnp.full_like(job.target, jnp.inf)
+    no = jnp.zeros_like(job.active)
     first = _State(
         place,
         relative(place.residual, sticks.equations),
         Judged(start.point, start.change, worst, worst),
-        worst,
-        jnp.zeros_like(worst),
-        jnp.zeros_like(job.active),
-        jnp.zeros_like(job.active),
-        jnp.zeros_like(job.active),
-        jnp.zeros_like(start.tally.iterations),
-        jnp.zeros_like(job.active),
-        job.active,
-        start.tally,
+        record=worst,
+        noise=jnp.zeros_like(worst),
+        sample=no,
+        low_floor=no,
+        has_root=no,
+        undecided=no,
+        idle=jnp.zeros_like(start.tally.iterations),
+        loosened=no,
+        going=job.active,
+        tally=start.tally,
     )
     step = functools.partial(_step, job, sticks, start.point, options)
     while_going = functools.partial(loop, lambda state: state.going)
