@@ -26,6 +26,7 @@ _ALIGNED = 0.7  # the same for the part of an image along the residual, which ro
 _LEAST_MOVE = 3e-5  # of that share. Less takes redundant constraints for independent ones
 _MOVE_MARGIN = 30.0  # on its rounding. More hides such a direction
 _SPENT = 0.02  # roundings of the right-hand side. More hides it too, and less chases rounding
+_LEAST_NEW = 1e-2  # of a correction, beside the ring. Less keeps rounding, and more repeats work
 _LEAST_GAIN = 0.9  # a long correction must cut the squared residual to this share
 
 
@@ -71,11 +72,18 @@ def _plus(a: _Correction, factor: jax.Array, b: _Correction) -> _Correction:
     return jax.tree.map(lambda a, b: a + factor[None] * b, a, b)
 
 
-def _orthogonalised(step: _Correction, state: _State) -> _Correction:
+def _size(direction: Direction) -> jax.Array:
+    return inner(direction.w, direction.w) + inner(direction.s, direction.s)
+
+
+def _orthogonalised(raw: _Correction, state: _State) -> _Correction:
+    """A correction that lies in the span of the ring stays as it is. What is left of it would be
+    rounding, whose image is not its own, and later ones would gain from that only on paper."""
+
     def without(other: _Correction, step: _Correction) -> _Correction:
         return _plus(step, -inner(step.image, other.image), other)
 
-    step = without(state.last, step)
+    step = without(state.last, raw)
     if (recent := state.recent) is None:
         return step
 
@@ -83,7 +91,8 @@ def _orthogonalised(step: _Correction, state: _State) -> _Correction:
         return without(jax.tree.map(lambda ring: ring[k], recent), step)
 
     count = jnp.minimum(state.steps - 1, len(recent.image))
-    return unlifted(lax.fori_loop(0, count, without_one, step))
+    step = unlifted(lax.fori_loop(0, count, without_one, step))
+    return choose(_size(step.direction) < _LEAST_NEW**2 * _size(raw.direction), raw, step)
 
 
 def _remembered(step: _Correction, taken: jax.Array, state: _State) -> _Correction | None:

@@ -269,3 +269,12 @@ def test_a_point_beyond_a_kink_refutes_one_that_had_passed():
     P, q, *bounds = (each[members] for each in nearly_singular_boxes((-6, -3.5), 20000))
     errors = errors_when_solved(np.float32, costs[..., None] * P, costs * q, *bounds)
     assert errors.max() < 10 * PROMISE[np.float32]
+
+
+@pytest.mark.slow
+def test_a_derivative_holds_in_every_direction_beside_a_large_penalty():
+    """The slacks' part of each solve dwarfs the rest, so its refinement runs into rounding."""
+    cases = kinds.generate("penalty", 160000, 250, np.float32)[185:186] * 512
+    outcomes = verdicts.check(cases, verdicts.references(cases, np.float32), np.float32, True)
+    assert {each.status for each in outcomes} == {"SOLVED"}
+    assert max(each.derivative_error for each in outcomes) <= 1e-4
