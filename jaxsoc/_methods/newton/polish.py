@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsoc._cones.numerics.small import inner
+from jaxsoc._linear.kkt.compensated import is_compensated
 from jaxsoc._methods.conic import Job, Outcome, Tally, counted
 from jaxsoc._methods.newton.conic import Place, place_at, unknowns_of
 from jaxsoc._methods.newton.correction import PAST_KINK, WISHED, Means, Solves, solves_at
@@ -171,7 +172,8 @@ def _step(
     # A step over a kink raises the residual, and only the one after it shows the gain.
     at_kink = solves.crosses | (residual > target)
     patience = jnp.where(solves.is_root & ~at_kink, _REDRAWS, options.patience)
-    to_improve = jnp.where(undecided, _DECIDING, 1 + at_kink.astype(idle.dtype))
+    decidable = undecided & is_compensated(job.units.matrix)  # or else the steps follow rounding
+    to_improve = jnp.where(decidable, _DECIDING, 1 + at_kink.astype(idle.dtype))
     allowed = jnp.where(best.error <= target, to_improve, patience)
     wishes = (strict > target) & (idle < allowed)
     going = state.going & ~state.loosened & (wishes | solves.stuck) & jnp.isfinite(strict)
