@@ -50,6 +50,7 @@ def at_best_floor(
         is_low = low_first ^ is_second
         floor = jnp.where(is_low, LEAST_FLOOR * float(finfo.eps), usual)
         found, (shortfall, is_curable) = attempt(floor, wanted)
+        # In either order, the low floor wins only where the usual one has a curable shortfall.
         is_better = jnp.where(is_low, shortfall < before, ~is_curable | (shortfall <= before))
         best, was_low = choose(~is_second | (wanted & is_better), (found, is_low), (best, was_low))
         wanted &= ~is_second & jnp.where(is_low, shortfall != 0, is_curable)
