@@ -41,15 +41,17 @@ def at_best_floor(
     `blank` has the result's types. A low floor stands alone only where it leaves nothing unmet.
     """
     finfo = jnp.finfo(jax.tree.leaves(blank)[0].dtype)
-    usual = jnp.full_like(active, pivot_floor(finfo.dtype), finfo.dtype)
+    usual, low = (
+        jnp.full_like(active, floor, finfo.dtype)
+        for floor in (pivot_floor(finfo.dtype), LEAST_FLOOR * float(finfo.eps))
+    )
     if finfo.bits > 32:
         return attempt(usual, active)[0], low_first
 
     def again(carry: tuple[_State, T]) -> tuple[_State, T]:
         (wanted, is_second, before, was_low), best = carry
         is_low = low_first ^ is_second
-        floor = jnp.where(is_low, LEAST_FLOOR * float(finfo.eps), usual)
-        found, (shortfall, is_curable) = attempt(floor, wanted)
+        found, (shortfall, is_curable) = attempt(jnp.where(is_low, low, usual), wanted)
         # In either order, the low floor wins only where the usual one has a curable shortfall.
         is_better = jnp.where(is_low, shortfall < before, ~is_curable | (shortfall <= before))
         best, was_low = choose(~is_second | (wanted & is_better), (found, is_low), (best, was_low))
