@@ -47,8 +47,11 @@ def test_a_budget_of_any_size_is_shared_alike(atom, dtype):
 @pytest.mark.parametrize("atom", ["log", "power"])
 def test_no_point_passes_in_the_units_of_a_path_that_ran_off(atom):
     layer, exact = CvxpyLayer(*allocation(atom, N)), functools.partial(best_allocation, atom)
-    budgets = np.append(np.geomspace(1e14, 1e25, 45), np.geomspace(1e21, 1e22, 83))
-    assert_matches(layer.solve, exact, np.float32, weights(len(budgets)), budgets, share=0.1)
+    wide, narrow = np.geomspace(1e14, 1e25, 45), np.geomspace(1e21, 1e22, 83)
+    budgets = np.append(wide, narrow)
+    w = weights(len(budgets))
+    solution = assert_matches(layer.solve, exact, np.float32, w, budgets, share=0.1)
+    assert solution.solved[: wide.size].mean() >= 0.1
 
 
 @pytest.mark.slow

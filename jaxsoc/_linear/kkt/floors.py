@@ -25,9 +25,13 @@ class Shortfall(NamedTuple):
 
 class _State(NamedTuple):
     wanted: jax.Array
-    is_second: jax.Array
+    is_second: jax.Array  # one flag for all members
     shortfall: jax.Array
     is_low: jax.Array  # the floor of the best result
+
+
+def low_floor(dtype: jnp.dtype) -> float:
+    return LEAST_FLOOR * float(jnp.finfo(dtype).eps)
 
 
 def at_best_floor(
@@ -43,7 +47,7 @@ def at_best_floor(
     finfo = jnp.finfo(jax.tree.leaves(blank)[0].dtype)
     usual, low = (
         jnp.full_like(active, floor, finfo.dtype)
-        for floor in (pivot_floor(finfo.dtype), LEAST_FLOOR * float(finfo.eps))
+        for floor in (pivot_floor(finfo.dtype), low_floor(finfo.dtype))
     )
     if finfo.bits > 32:
         return attempt(usual, active)[0], low_first
@@ -56,8 +60,8 @@ def at_best_floor(
         is_better = jnp.where(is_low, shortfall < before, ~is_curable | (shortfall <= before))
         best, was_low = choose(~is_second | (wanted & is_better), (found, is_low), (best, was_low))
         wanted &= ~is_second & jnp.where(is_low, shortfall != 0, is_curable)
-        return _State(wanted, jnp.ones_like(is_second), shortfall, was_low), best
+        return _State(wanted, jnp.asarray(True), shortfall, was_low), best
 
-    first = _State(active, jnp.zeros_like(active), usual, low_first)
+    first = _State(active, jnp.asarray(False), usual, low_first)
     last, best = loop(lambda carry: carry[0].wanted, again, (first, blank))
     return best, last.is_low

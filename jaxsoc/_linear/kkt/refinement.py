@@ -72,7 +72,7 @@ def _plus(a: _Correction, factor: jax.Array, b: _Correction) -> _Correction:
     return jax.tree.map(lambda a, b: a + factor[None] * b, a, b)
 
 
-def _size(direction: Direction) -> jax.Array:
+def square_size(direction: Direction) -> jax.Array:
     return inner(direction.w, direction.w) + inner(direction.s, direction.s)
 
 
@@ -92,7 +92,8 @@ def _orthogonalised(raw: _Correction, state: _State) -> _Correction:
 
     count = jnp.minimum(state.steps - 1, len(recent.image))
     step = unlifted(lax.fori_loop(0, count, without_one, step))
-    return choose(_size(step.direction) < _LEAST_NEW**2 * _size(raw.direction), raw, step)
+    cancels = square_size(step.direction) < _LEAST_NEW**2 * square_size(raw.direction)
+    return choose(cancels, raw, step)
 
 
 def _remembered(step: _Correction, taken: jax.Array, state: _State) -> _Correction | None:

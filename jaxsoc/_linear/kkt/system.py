@@ -33,6 +33,9 @@ Solve = Callable[[jax.Array], Direction]
 Either = Callable[[jax.Array, jax.Array], Direction]  # first takes the members that are to pivot
 
 
+BOOST = 20.0  # raises the floor after a breakdown
+
+
 def pivot_floor(dtype: jnp.dtype) -> float:
     """A smaller floor loses more to rounding than a larger one does to regularisation."""
     return float(jnp.finfo(dtype).eps) ** 0.5
@@ -54,29 +57,42 @@ def factor(plan: Plan, matrix: Kkt, slopes: StackSlopes, floor: jax.Array) -> So
     return jax.jit(lambda rhs: direction(matrix, slopes, *solve(rhs)))
 
 
-LARGEST_PIVOTED = 300
+LARGEST_PIVOTED = 300  # unknowns, for a use that many members may need
+_COLUMNS = 128  # of a Jacobian, formed at once. Each holds a copy of the matrix's entries
+
+
+def _jacobian(matrix: Kkt, slopes: StackSlopes) -> jax.Array:
+    """Of one member, in full, with almost no regularisation."""
+    layout, dtype = matrix.layout, matrix.values.dtype
+    size, width, eps = layout.size, min(layout.size, _COLUMNS), float(jnp.finfo(dtype).eps)
+    # With less than a rounding on the constraints, redundant ones turn rounding into multipliers
+    # so large that their own rounding hides a small curvature.
+    shifts = np.where(np.arange(size) < layout.n, eps**1.5, -eps).astype(dtype)
+
+    def columns(first: jax.Array) -> jax.Array:
+        rows, places = (lax.broadcasted_iota(np.int32, (size, width), axis) for axis in (0, 1))
+        units = (rows == first + places).astype(dtype)
+        dw, ds = direction(matrix, slopes, *jnp.split(units, [layout.free]))
+        return image(matrix, dw, ds) + shifts[:, None] * dw
+
+    parts = lax.map(columns, np.arange(0, size, width, dtype=np.int32))
+    return parts.swapaxes(0, 1).reshape(size, -1)[:, :size]
 
 
 def pivoted(matrix: Kkt, slopes: StackSlopes, wanted: jax.Array, rhs: jax.Array) -> Direction:
-    """Solve by LU with pivoting and almost no regularisation, for the members that want it.
+    """Solve by LU with pivoting, for the members that want it.
 
-    It is the last resort for a small, ill-conditioned system. It factors anew on each call, so
-    that the usual path has no dense matrix to hold.
+    It is the last resort for an ill-conditioned system. It factors anew on each call, so that the
+    usual path has no dense matrix to hold.
     """
-    layout, eps = matrix.layout, float(jnp.finfo(rhs.dtype).eps)
-    identity = jnp.eye(layout.size, dtype=rhs.dtype)
-    # With less than a rounding on the constraints, redundant ones turn rounding into multipliers
-    # so large that their own rounding hides a small curvature.
-    shifts = np.where(np.arange(layout.size) < layout.n, eps**1.5, -eps).astype(rhs.dtype)
+    layout = matrix.layout
 
     def member(k: jax.Array) -> jax.Array:
         def own(x: jax.Array, axis: int = -1) -> jax.Array:
             return lax.dynamic_slice_in_dim(x, k, 1, axis % x.ndim)
 
         Z = Kkt(layout, own(matrix.values), *jax.tree.map(lambda x: own(x, 0), matrix[2:]))
-        dw, ds = direction(Z, jax.tree.map(own, slopes), *jnp.split(identity, [layout.free]))
-        jacobian = image(Z, dw, ds) + shifts[:, None] * dw
-        return dense.lu(jacobian)(own(rhs)[:, 0], False)
+        return dense.lu(_jacobian(Z, jax.tree.map(own, slopes)))(own(rhs)[:, 0], False)
 
     def guarded(k: jax.Array) -> jax.Array:
         return lax.cond(wanted[k], member, lambda k: jnp.zeros_like(rhs[:, 0]), k)
@@ -86,12 +102,9 @@ def pivoted(matrix: Kkt, slopes: StackSlopes, wanted: jax.Array, rhs: jax.Array)
 
 
 def factor_or_pivot(
-    plan: Plan, matrix: Kkt, slopes: StackSlopes, floor: jax.Array, may_pivot: Flag = np.True_
+    plan: Plan, matrix: Kkt, slopes: StackSlopes, floor: jax.Array, may_pivot: Flag
 ) -> Either:
-    """The members pivot as they are asked to, if that is affordable."""
     solve = factor(plan, matrix, slopes, floor)
-    if matrix.layout.size > LARGEST_PIVOTED:
-        return lambda wanted, rhs: solve(rhs)
 
     def either(wanted: jax.Array, rhs: jax.Array) -> Direction:
         usual = solve(rhs)

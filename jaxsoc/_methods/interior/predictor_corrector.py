@@ -28,7 +28,6 @@ from jaxsoc._tracing.lanes import Flag, both, branch, choose, loop
 
 _TO_BOUNDARY, _CAUTION = 0.99, 0.15
 _TRUSTED_STEPS = 4.0  # the second-order term of a predictor longer than this many steps is damped
-_BOOST = 20.0  # raises the regularisation after a breakdown
 # Of a restarted pair. Less undoes progress, which is slow where no point is strictly feasible, and
 # more leaves a pair jammed.
 _LEAST_SHIFT = 1e-2
@@ -191,7 +190,7 @@ def _step(job: Job, options: Options, state: _State) -> _State:
     if any(kind.jams for kind in job.plan.layout.stack.kinds):
         over |= ~options.careful & _is_jammed(new, length)
     going = state.going & ~over & (proof == Status.STALLED)
-    floor = jnp.where(moved, state.floor, jnp.minimum(_BOOST * state.floor, 1))
+    floor = jnp.where(moved, state.floor, jnp.minimum(system.BOOST * state.floor, 1))
     at, record = new._replace(w=w), jnp.where(halved, mu, state.record)
     return _State(at, change, mu, infeasibility, floor, idle, record, proof, going, count)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsoc._cones.numerics.small import inner
 from jaxsoc._linear.kkt import compensated, system
@@ -118,7 +119,8 @@ def _solves(
 ) -> tuple[Solves, Shortfall]:
     matrix, target, eps = job.units.matrix, job.target, float(jnp.finfo(residual.dtype).eps)
     constants = precision(residual.dtype)
-    factors = system.factor_or_pivot(job.plan, matrix, place.slopes, floor, means.pivoting)
+    pivoting = means.pivoting if matrix.layout.size <= system.LARGEST_PIVOTED else np.False_
+    factors = system.factor_or_pivot(job.plan, matrix, place.slopes, floor, pivoting)
     solve, far = functools.partial(factors, job.active), residual > target
     # Where only rounding is left, its sample may cancel by chance. A correction that is too large
     # is examined too: it shows the sensitive entry, which one that passes by luck would not.
