@@ -33,6 +33,8 @@ class Precision(NamedTuple):
     rounding: float  # what iterative refinement aims for
     tangent: float  # the same for a derivative
     memory: int  # corrections that its refinement keeps. Each costs a pass and resolves more
+    path_refinements: int  # of each solve on a careful path. With fewer, μ falls before x arrives
+    path_patience: int  # of those in a row that may gain little, as along a soft direction
     path: float  # the share of the tolerance at which an interior point hands over to the polish
     smoothing: float  # the same for smoothing Newton, whose steps cost a third of the polish's
     singular: float  # an equilibrated matrix this close to a singular one is taken for it
@@ -53,6 +55,8 @@ _DOUBLE = Precision(
     rounding=1e-12,
     tangent=1e-14,
     memory=0,
+    path_refinements=6,
+    path_patience=0,
     path=3.0,
     smoothing=0.02,
     singular=1e-11,
@@ -72,6 +76,8 @@ _SINGLE = Precision(
     rounding=2e-6,
     tangent=2e-7,
     memory=8,
+    path_refinements=16,
+    path_patience=4,
     path=0.01,
     smoothing=1.0,
     singular=1e-5,

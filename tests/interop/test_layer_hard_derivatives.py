@@ -10,8 +10,6 @@ import scipy.optimize
 
 from jaxsoc.interop import CvxpyLayer
 
-MEMBERS = 32
-
 
 def gradients(layer, weights, *values):
     """Of weights'x in the first value, with x and whether it is solved."""
@@ -30,40 +28,45 @@ def errors(found, exact):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("dtype", "share", "bound"), [(np.float64, 1, 1e-4), (np.float32, 0.2, 1e-2)]
+    ("dtype", "members", "weight", "bound"),
+    [(np.float64, 128, 1e4, 1e-4), (np.float32, 8, 1e5, 1e-3)],
 )
-def test_overlapping_peaks_on_a_smooth_baseline(dtype, share, bound):
-    """The peaks' columns are nearly dependent, and together they nearly span the baseline."""
+def test_overlapping_peaks_on_a_smooth_baseline(dtype, members, weight, bound):
+    """The peaks' columns are nearly dependent, and together they nearly span the baseline.
+
+    float64 needs a higher floor on the pivots here, and float32 needs pivoting. The latter ends
+    mostly `INACCURATE`, which is differentiated too.
+    """
     rng, n, count = np.random.default_rng(0), 120, 40
     offsets = np.linspace(0, 1, n)[:, None] - np.linspace(0, 1, count)
     peaks = np.exp(-((offsets / 0.035) ** 2)) * 10 ** rng.uniform(2, 4, count)
-    amounts = rng.uniform(size=(MEMBERS, count)) * (rng.random((MEMBERS, count)) < 0.3)
-    spectra = np.float32(amounts @ peaks.T + 200 + 5 * rng.normal(size=(MEMBERS, n)))
+    amounts = rng.uniform(size=(members, count)) * (rng.random((members, count)) < 0.3)
+    spectra = np.float32(amounts @ peaks.T + 200 + 5 * rng.normal(size=(members, n)))
     c, baseline, y = cp.Variable(count, nonneg=True), cp.Variable(n), cp.Parameter(n)
-    cost = cp.sum_squares(peaks @ c + baseline - y) + 1e4 * cp.sum_squares(cp.diff(baseline, 2))
+    cost = cp.sum_squares(peaks @ c + baseline - y)
+    cost += weight * cp.sum_squares(cp.diff(baseline, 2))
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cost + 100 * cp.sum(c))), [y], [c])
     weights = np.random.default_rng(1).normal(size=count)
-    slopes, _, solved = gradients(layer, weights, spectra.astype(dtype))
+    slopes, fits, _ = gradients(layer, weights, spectra.astype(dtype))
 
     # With the baseline eliminated, the misfit is |root (peaks c − y)|², and NNLS finds c.
-    _, values, vectors = np.linalg.svd(100 * np.diff(np.eye(n), 2, axis=0), full_matrices=False)
+    roughness = weight**0.5 * np.diff(np.eye(n), 2, axis=0)
+    _, values, vectors = np.linalg.svd(roughness, full_matrices=False)
     root = (values / np.hypot(1, values))[:, None] * vectors
     shift = np.linalg.pinv(root @ peaks).T @ np.full(count, 50)
-    exact = []
-    for spectrum in spectra:
-        free = scipy.optimize.nnls(root @ peaks, root @ spectrum - shift)[0] > 0
-        exact.append(weights[free] @ np.linalg.pinv(root @ peaks[:, free]) @ root)
-    assert solved.mean() >= share
-    assert errors(slopes, np.array(exact))[solved].max() < bound
+    true = np.array([scipy.optimize.nnls(root @ peaks, root @ y - shift)[0] for y in spectra])
+    exact = [weights[free] @ np.linalg.pinv(root @ peaks[:, free]) @ root for free in true > 0]
+    assert errors(fits, true).max() < 10 * bound
+    assert errors(slopes, np.array(exact)).max() < bound
 
 
 @pytest.mark.slow
 def test_a_group_lasso_in_mixed_units():
     """Refinement can report a small residual for a solve that has a large one."""
-    rng, groups, size = np.random.default_rng(0), 30, 4
+    rng, members, groups, size = np.random.default_rng(0), 64, 30, 4
     X = rng.normal(size=(80, groups * size)) * 10 ** rng.uniform(-1, 2, groups * size)
-    samples = np.float32(100 * rng.normal(size=(MEMBERS, 80)))
-    penalties = np.float32(10 ** rng.uniform(2.5, 4, MEMBERS))
+    samples = np.float32(100 * rng.normal(size=(members, 80)))
+    penalties = np.float32(10 ** rng.uniform(1.5, 3, members))
     b, y, penalty = cp.Variable((groups, size)), cp.Parameter(80), cp.Parameter(nonneg=True)
     cost = cp.sum_squares(X @ cp.vec(b, "C") - y) + penalty * cp.sum(cp.norm(b, axis=1))
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cost)), [y, penalty], [b])
@@ -79,4 +82,4 @@ def test_a_group_lasso_in_mixed_units():
         hessian = own.T @ own + weight / 2 * scipy.linalg.block_diag(*bends)
         exact.append(own @ np.linalg.solve(hessian, weights[free].ravel()))
     assert solved.all()
-    assert errors(slopes, np.array(exact)).max() < 1e-3
+    assert errors(slopes, np.array(exact)).max() < 2e-4

@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 from benchmarks.magnitudes import verdicts
 from jaxsoc.interop import CvxpyLayer
@@ -48,4 +49,28 @@ def test_meters_of_very_different_sizes_are_reconciled(seed):
 
     solution, false = verdicts(CvxpyLayer(problem, [y], [x]).solve, exact, np.float32, metered)
     assert solution.solved.mean() >= 0.9
+    assert not false.any()
+
+
+@pytest.mark.slow
+def test_least_squares_under_redundant_balances():
+    """Some balances repeat others, which must not stop the steps that mend a small flow. And the
+    flows' units hide so much from the factors that the path needs its refinement to arrive."""
+    rng, nodes, flows = np.random.default_rng(0), np.eye(NODES + 1), 120
+    ends = [rng.choice(NODES + 1, 2, replace=False) for _ in range(flows)]
+    A = np.array([nodes[i, :-1] - nodes[j, :-1] for i, j in ends]).T
+    true = 10 ** rng.uniform(-1, 4, flows)
+    spread, x, y = 0.03 * true, cp.Variable(flows, nonneg=True), cp.Parameter(flows)
+    cost = cp.sum_squares(cp.multiply(1 / spread, x - y))
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [A @ x == A @ true]), [y], [x])
+    metered = true + spread * rng.standard_t(4, (MEMBERS, flows)).clip(-10, 10)
+    free = scipy.linalg.null_space(A * spread, 1e-12)
+    gain = spread[:, None] * (free @ free.T) / spread
+
+    def exact(y):
+        return true[None] + (y - true[None]) @ gain.T
+
+    solution, false = verdicts(layer.solve, exact, np.float32, metered)
+    assert solution.solved.all()
+    assert solution.iterations.max() <= 30
     assert not false.any()

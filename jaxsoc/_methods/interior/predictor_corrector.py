@@ -32,7 +32,7 @@ _TRUSTED_STEPS = 4.0  # the second-order term of a predictor longer than this ma
 # more leaves a pair jammed.
 _LEAST_SHIFT = 1e-2
 _PATIENCE = 5  # steps in a row that leave μ and τ as they were
-_REFINEMENTS, _LOOSEST_SOLVE = 6, 1e-4
+_LOOSEST_SOLVE = 1e-4
 
 
 class Iterate(NamedTuple):
@@ -86,8 +86,9 @@ def _direction(job: Job, options: Options, state: _State) -> _Pass:
     residual = system.image(matrix, w, s) - rhs * tau[None]
     slopes, pairs = stack.scaling(s, w[free:])
     solve = system.factor(job.plan, matrix, slopes, state.floor)
-    tol = jnp.minimum(jnp.maximum(mu * tau**2 / 10, precision(w.dtype).rounding), _LOOSEST_SOLVE)
-    effort = Effort(tol, _REFINEMENTS, 0)
+    constants = precision(w.dtype)
+    tol = jnp.minimum(jnp.maximum(mu * tau**2 / 10, constants.rounding), _LOOSEST_SOLVE)
+    effort = Effort(tol, constants.path_refinements, constants.path_patience)
 
     def gap_equation() -> tuple[jax.Array, ...]:
         """Its residual, its slope in w, and its slope in −τ once κ is eliminated."""

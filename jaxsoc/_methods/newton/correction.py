@@ -54,7 +54,8 @@ class Solves(NamedTuple):
     correction: jax.Array  # its magnitudes
     noise: jax.Array
     unsampled: jax.Array  # the error of the worst entry without the sample, which may cancel it
-    stuck: jax.Array  # whether no step within this active set meets the residual
+    stuck: jax.Array  # whether it seems that no step within this active set meets the residual
+    blocked: jax.Array  # and the step itself does not meet it
     crosses: jax.Array  # whether the active set is about to change
     is_partial: jax.Array  # whether the correction fell short, so that it bounds no error
     is_root: jax.Array  # whether only rounding is left, and no other point nearby is as good
@@ -92,7 +93,7 @@ def solves_at(
 
 def _blank(job: Job, place: Place) -> Solves:
     zero, no = 0 * job.target, jnp.zeros_like(job.active)
-    return Solves(system.Direction(*place.point), place.residual, zero, zero, no, no, no, no)
+    return Solves(system.Direction(*place.point), place.residual, zero, zero, no, no, no, no, no)
 
 
 def _kinks(
@@ -184,9 +185,13 @@ def _solves(
         again = (goal == _Goal.CORRECTION) & large | (goal == _Goal.NOISE) & (noise > target)
         again &= ~solved.met
         rhs = choose(then == _Goal.STEP, -place.residual, worst_entry)
-        step = choose(wanted, solved.direction, earlier.step)
+        step, blocked = choose(
+            wanted, (solved.direction, stuck & ~solved.met), (earlier.step, earlier.blocked)
+        )
         return _State(
-            Solves(step, correction, noise, unsampled, stuck, crosses, is_partial, is_root),
+            Solves(
+                step, correction, noise, unsampled, stuck, blocked, crosses, is_partial, is_root
+            ),
             jnp.asarray(False),
             jnp.where(again, goal + 1, then),
             choose(again, state.rhs - jnp.where(sticks.is_firm, solved.unmet, 0), rhs),

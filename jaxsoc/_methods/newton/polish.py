@@ -94,8 +94,8 @@ def _search(
     """
     step = unknowns_of(*solves.step)
     stretch = jnp.maximum(_STRETCH / relative(solves.step.w, sticks.unknowns), 1)
-    step *= jnp.where(solves.stuck, stretch, 1)[None]
-    error = _at_least(solves.stuck, PAST_KINK, error)
+    step *= jnp.where(solves.blocked, stretch, 1)[None]
+    error = _at_least(solves.blocked, PAST_KINK, error)
 
     def attempt(search: _Search) -> _Search:
         moved = state.place.unknowns + search.length[None] * step
@@ -186,7 +186,7 @@ def _step(
     matters = residual > precision(residual.dtype).beyond_doubt * target
     refuted = wrong & better & matters & ~options.final  # the last try has no better point to come
     best = best._replace(error=_at_least(refuted, _NOT_OPTIMAL * target, best.error))
-    going &= wrong | (wishes & (~solves.stuck | (residual > target)))
+    going &= wrong | (wishes & (~solves.blocked | (residual > target)))
     news = found.place.size, found.length, 0, found.trials
     return _State(
         found.place,
