@@ -74,47 +74,52 @@ def _solve(
     return solve
 
 
+def _next_way(
+    way: jax.Array, size: int, left: jax.Array, doubted: jax.Array, singular: jax.Array
+) -> jax.Array:
+    """`left` is the best residual so far, as a share of the right-hand side."""
+    constants, eps = precision(left.dtype), float(jnp.finfo(left.dtype).eps)
+    # No slack: where large terms cancel, a residual of a few hundred roundings moves x by a tenth.
+    is_short, first = ~(left <= constants.tangent), way == _Way.USUAL
+    then = jnp.where(is_short & (way < _Way.IN_RANGE), _Way.IN_RANGE, _Way.DONE).astype(way.dtype)
+    if size <= system.LARGEST_PIVOTED:
+        return jnp.where(first & (doubted | is_short), _Way.PIVOTED, then)
+    failed = ~(left <= constants.tol) & ~singular
+    # Along a null direction, the rounding of the right-hand side cannot be met.
+    doubted &= jnp.where(singular, is_short, left > _HIDDEN * eps) & (left.dtype == jnp.float32)
+    is_rescued = failed & (way == _Way.OTHER_FLOOR) & (size <= _LARGEST_RESCUED)
+    then = jnp.where(is_rescued, _Way.PIVOTED, then)
+    return jnp.where(first & (doubted | failed), _Way.OTHER_FLOOR, then)
+
+
 def best_solution(
     plan: Plan, matrix: Kkt, slopes: StackSlopes, rhs: jax.Array, weights: jax.Array, ok: jax.Array
 ) -> Direction:
     """Where no derivative exists, part of the right-hand side is out of the Jacobian's range, and
     the solution is huge along its null space. Solving again without that part is not."""
-    constants, size, eps = precision(rhs.dtype), matrix.layout.size, float(jnp.finfo(rhs.dtype).eps)
-    effort = Effort(
-        min(constants.tangent, TANGENT_DEPTH), _REFINEMENTS, _PATIENCE, constants.memory
-    )
-    square = functools.partial(weighted_square, weights)
-    whole = square(rhs)
+    constants, square = precision(rhs.dtype), functools.partial(weighted_square, weights)
+    tol, tiny = min(constants.tangent, TANGENT_DEPTH), jnp.finfo(rhs.dtype).tiny
+    effort = Effort(tol, _REFINEMENTS, _PATIENCE, constants.memory)
 
     def attempt(last: _State) -> _State:
         way, wanted, again = last.way, last.way < _Way.DONE, last.way == _Way.IN_RANGE
         goal, means = choose(again, (rhs - last.left, last.best_way), (rhs, way))
         solve = _solve(plan, matrix, slopes, means, rhs.dtype)
         found = refined(matrix, solve, goal, weights, effort, wanted)
-        unmet, first = _unmet(matrix, found, goal), way == _Way.USUAL
-        least = jnp.where(again, 1, 4) * square(unmet)
-        better = first | (wanted & jnp.isfinite(least) & ~(least > square(last.left)))
-        best, best_way, left = choose(better, (found.direction, way, unmet), last[1:4])
-
-        def leaves(share: float) -> jax.Array:
-            return ~(square(left) <= share**2 * whole)
-
-        # No slack: where large terms cancel, a few hundred roundings move x by a tenth. Along a
-        # soft direction, even one can hide a large error.
-        is_short, doubted = leaves(constants.tangent), first & found.soft & ~found.met
-        singular = last.singular | found.singular
-        then = jnp.where(is_short & (way < _Way.IN_RANGE), _Way.IN_RANGE, _Way.DONE)
-        if size <= system.LARGEST_PIVOTED:
-            then = jnp.where(doubted | (first & is_short), _Way.PIVOTED, then)
-        else:
-            failed = leaves(constants.tol) & ~singular
-            # Along a null direction, the rounding of the right-hand side cannot be met.
-            doubted &= jnp.where(singular, is_short, leaves(_HIDDEN * eps))
-            doubted &= rhs.dtype == jnp.float32
-            is_rescued = failed & (way == _Way.OTHER_FLOOR) & (size <= _LARGEST_RESCUED)
-            then = jnp.where(is_rescued, _Way.PIVOTED, then)
-            then = jnp.where(doubted | (first & failed), _Way.OTHER_FLOOR, then)
-        return _State(then.astype(way.dtype), best, best_way, left, singular)
+        unmet = _unmet(matrix, found, goal)
+        # Another way must halve the residual, unless the best one has left NaN.
+        score = jnp.where(again, 1, 4) * square(unmet)
+        better = wanted & jnp.isfinite(score) & ~(score > square(last.left))
+        best, best_way, left = choose(
+            better | (way == _Way.USUAL),
+            (found.direction, way, unmet),
+            (last.best, last.best_way, last.left),
+        )
+        share = jnp.sqrt(square(left) / jnp.maximum(square(rhs), tiny))
+        # Along a soft direction, even a residual of one rounding can hide a large error.
+        doubted, singular = found.soft & ~found.met, last.singular | found.singular
+        then = _next_way(way, matrix.layout.size, share, doubted, singular)
+        return _State(then, best, best_way, left, singular)
 
     zero = Direction(jnp.zeros_like(rhs), jnp.zeros_like(rhs[matrix.layout.free :]))
     way = jnp.where(ok, _Way.USUAL, _Way.DONE).astype(jnp.int32)

@@ -32,7 +32,6 @@ class Direction(NamedTuple):
 Solve = Callable[[jax.Array], Direction]
 Either = Callable[[jax.Array, jax.Array], Direction]  # first takes the members that are to pivot
 
-
 BOOST = 20.0  # raises the floor after a breakdown
 
 
