@@ -8,6 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
+from jaxsoc._solver import conic_attempts
 from jaxsoc.interop import CvxpyLayer
 
 
@@ -31,12 +32,14 @@ def errors(found, exact):
     ("dtype", "members", "weight", "bound"),
     [(np.float64, 128, 1e4, 1e-4), (np.float32, 8, 1e5, 1e-3)],
 )
-def test_overlapping_peaks_on_a_smooth_baseline(dtype, members, weight, bound):
+def test_overlapping_peaks_on_a_smooth_baseline(dtype, members, weight, bound, monkeypatch):
     """The peaks' columns are nearly dependent, and together they nearly span the baseline.
 
     float64 needs a higher floor on the pivots here, and float32 needs pivoting. The latter ends
     mostly `INACCURATE`, which is differentiated too.
     """
+    if dtype == np.float64:  # pivoting would hide a fault in the way before it
+        monkeypatch.setattr(conic_attempts, "_LARGEST_RESCUED", 0)
     rng, n, count = np.random.default_rng(0), 120, 40
     offsets = np.linspace(0, 1, n)[:, None] - np.linspace(0, 1, count)
     peaks = np.exp(-((offsets / 0.035) ** 2)) * 10 ** rng.uniform(2, 4, count)
