@@ -53,8 +53,8 @@ COLD, GIVEN, SCATTERED, LAST, BEST = Start
 
 _POLISH = Stage(POLISH, LAST, 8, patience=3)
 _LONG_POLISH = Stage(POLISH, LAST, 20, patience=6)
-_REFIT = Stage(POLISH, BEST, 10, when=When.CLOSE, hope=HOPELESS)
-_NEWTON = Stage(SMOOTHING, GIVEN, 40), _POLISH, _REFIT
+_REFIT = Stage(POLISH, BEST, 10, when=When.CLOSE, hope=1.0)  # a path would find the same root
+_NEWTON = Stage(SMOOTHING, GIVEN, 40), _POLISH, _REFIT._replace(hope=HOPELESS)
 _WARM_NEWTON = Stage(SMOOTHING, GIVEN, 10, when=When.WARM), _POLISH
 _ONWARD = Stage(INTERIOR, LAST, 25, when=When.ONWARD, careful=True), _POLISH, _REFIT
 _INTERIOR = (
@@ -66,7 +66,7 @@ _INTERIOR = (
     _REFIT,
     Stage(INTERIOR, LAST, 25, 1e-1, careful=True),
     _LONG_POLISH,
-    _REFIT._replace(hope=1.0),  # the rescue would find the same root
+    _REFIT,
 )
 _RESCUE = (
     Stage(INTERIOR, COLD, 120, 1e-1, embedded=True, careful=True),
@@ -101,7 +101,7 @@ def stages_for(
     if isinstance(method, SmoothingNewton):
         newton = Stage(SMOOTHING, GIVEN, 2**30, patience=method.patience)
         deeper = newton._replace(start=LAST, depth=1e-2)
-        return *resumed, newton, _POLISH, _REFIT, deeper, _POLISH._replace(final=True)
+        return *resumed, newton, *_NEWTON[1:], deeper, _POLISH._replace(final=True)
     if isinstance(method, InteriorPoint):
         judge = Stage(POLISH, LAST, 0, final=True)
         # A proof needs balanced blocks, so a path that proves nothing first shows their sizes.

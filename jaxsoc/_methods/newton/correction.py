@@ -119,7 +119,7 @@ def _solves(
     job: Job, sticks: Yardsticks, place: Place, residual: jax.Array, means: Means, floor: jax.Array
 ) -> tuple[Solves, Shortfall]:
     matrix, target, eps = job.units.matrix, job.target, float(jnp.finfo(residual.dtype).eps)
-    constants = precision(residual.dtype)
+    constants, symmetric = precision(residual.dtype), matrix.layout.symmetric
     pivoting = means.pivoting if matrix.layout.size <= system.LARGEST_PIVOTED else np.False_
     factors = system.factor_or_pivot(job.plan, matrix, place.slopes, floor, pivoting)
     solve, far = functools.partial(factors, job.active), residual > target
@@ -147,12 +147,15 @@ def _solves(
         probed = (goal == _Goal.NOISE) | (goal == _Goal.NOISE_AGAIN)
         noise = jnp.where(probed, sticks.of_noise(dw), earlier.noise)
         # Only a symmetric matrix has rows like its columns.
-        is_row = probed & solved.met & matrix.layout.symmetric
+        is_row = probed & solved.met & symmetric
         unsampled = jnp.where(
             is_row, sticks.exchange * abs(inner(dw, place.residual)), earlier.unsampled
         )
+        # What the correction left unmet may move x as far as that many roundings do.
+        left = jnp.minimum(state.shortfall.size, residual) / eps
+        unsampled = jnp.maximum(unsampled, jnp.where(state.shortfall.is_curable, noise * left, 0))
         unmet = relative(solved.unmet, sticks.terms * sticks.gain)
-        at_odds = sticks.is_at_odds(solved.null.w, place.residual) & matrix.layout.symmetric
+        at_odds = sticks.is_at_odds(solved.null.w, place.residual) & symmetric
         stuck = (jnp.minimum(unmet, residual) > least_unmet) | (at_odds & is_settled)
         stuck &= solved.singular
         is_partial = jnp.minimum(unmet, residual) > _UNSEEN * jnp.maximum(target, constants.tol)
@@ -167,13 +170,13 @@ def _solves(
         # One right-hand side can miss a soft direction by chance, so the next one looks for it too.
         soft, near_kink, stuck, crosses, is_partial = choose(
             state.first,
-            (solved.soft | solved.met, near_kink, stuck, crosses, is_partial),
+            (solved.soft | ~solved.singular, near_kink, stuck, crosses, is_partial),
             (state.soft, state.near_kink, earlier.stuck, earlier.crosses, earlier.is_partial),
         )
         # Only the step, which has no sample in it, tells on which side of a kink the root lies.
         crosses |= (goal == _Goal.STEP) & ~far & ~solved.singular & passes_kink
         # Beside a null direction, the worst entry is still unique if it has a row.
-        is_unique = (state.first & solved.met) | (is_row & (goal == _Goal.NOISE))
+        is_unique = ~solved.singular & (state.first | (goal == _Goal.NOISE) & symmetric)
         is_root = earlier.is_root | (is_unique & is_settled)
 
         large = sticks.of_correction(correction, WISHED * sticks.variables) > target
@@ -183,7 +186,7 @@ def _solves(
         then = jnp.where(missed & (goal < _Goal.STEP), _Goal.STEP, _Goal.NOTHING).astype(goal.dtype)
         then = jnp.where(doubtful & (goal < _Goal.NOISE), _Goal.NOISE, then)
         again = (goal == _Goal.CORRECTION) & large | (goal == _Goal.NOISE) & (noise > target)
-        again &= ~solved.met
+        again &= solved.singular
         rhs = choose(then == _Goal.STEP, -place.residual, worst_entry)
         step, blocked = choose(
             wanted, (solved.direction, stuck & ~solved.met), (earlier.step, earlier.blocked)

@@ -30,6 +30,7 @@ _STRETCH = 4.0  # sizes of the unknowns: how far along a null direction a kink i
 _UNSETTLED, _STRAYED, _NOT_OPTIMAL = 1.0005, 1.001, 1.002
 _UNDECIDED = 3.0  # the same for the strict error, where the active set is about to change
 HOPELESS = 1.5  # times the target. The measure varies by about this much among nearby points
+_SCATTER = 3.0  # times the noise: a step that may be nothing else. Less follows rounding
 # A multiplier is in doubt below this many times the largest correction of any, up to so many
 # roundings of its own size. More costs a factorisation more often, and less passes a wrong vertex.
 _DOUBT, _MOST_DOUBT = 4.0, 1000
@@ -157,6 +158,7 @@ def _step(
     error, strict = _errors(job, sticks, state, solves)
     strayed, best = _compared(job, sticks, start, state, error)
     noise = jnp.maximum(state.noise, jnp.where(strayed, 0, solves.noise))
+    hopeless = noise > HOPELESS * target
 
     # Of the points that have strayed, the next stage is to begin at the one with the least error.
     least = _STRAYED * target + (_NOT_OPTIMAL - _STRAYED) * error
@@ -164,6 +166,7 @@ def _step(
     passed = best.error <= target
     finer = jnp.where(solves.crosses == state.undecided, strict < state.record, state.undecided)
     better = jnp.where(passed, (error <= target) & finer, judged.error < best.error)
+    better |= hopeless & (residual <= target)  # an earlier error had no rounding in it
     best, undecided = choose(
         state.going & better, (judged, solves.crosses), (best, state.undecided)
     )
@@ -175,9 +178,14 @@ def _step(
     decidable = undecided & is_compensated(job.units.matrix)  # or else the steps follow rounding
     to_improve = jnp.where(decidable, _DECIDING, 1 + at_kink.astype(idle.dtype))
     allowed = jnp.where(best.error <= target, to_improve, patience)
-    wishes = (strict > target) & (idle < allowed)
+    # What the sample of rounding adds to a correction, no step takes away.
+    remaining = sticks.of_correction(solves.step.w, WISHED * sticks.variables)
+    has_arrived = (remaining <= target) & ~at_kink & ~solves.is_partial
+    wishes = (strict > target) & (idle < allowed) & ~(has_arrived & (error <= target))
     going = state.going & ~state.loosened & (wishes | solves.stuck) & jnp.isfinite(strict)
-    going &= (noise <= HOPELESS * target) & (state.tally.iterations < job.stop)
+    # A point that cannot pass is still returned, so it is taken as far as rounding allows.
+    going &= ~hopeless | (sticks.of_correction(solves.step.w, sticks.widest) > _SCATTER * noise)
+    going &= state.tally.iterations < job.stop
     found = _search(job, sticks, state, solves, strict, going)
 
     # A kink on the way shows that the active set is wrong. With none, the data are at odds.
