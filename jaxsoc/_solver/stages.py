@@ -62,7 +62,7 @@ _INTERIOR = (
     _POLISH._replace(optional=True),
     _REFIT,
     Stage(INTERIOR, LAST, 25, careful=True),
-    _POLISH._replace(optional=True),
+    _LONG_POLISH._replace(optional=True),
     _REFIT,
     Stage(INTERIOR, LAST, 25, 1e-1, careful=True),
     _LONG_POLISH,
