@@ -28,6 +28,7 @@ _SURELY_UNMET = 100  # less than this may be the sample's own, unless it is most
 _FINEST = 0.1  # roundings that a compensated residual resolves. Less follows the solve's own error
 _LEAST_TURN = 1e3  # default tolerances, of the slopes. Less takes a cone's curvature for a kink
 _NEAR_KINK = 2.0  # corrections. Their sample may point away from a kink that the step would cross
+_HELD = 1e-5  # of a push: what may be left. More misses a free direction, and less is seldom met
 _UNSEEN = 0.05  # of the tolerance: what a correction may leave unmet. Less takes more steps
 
 
@@ -35,12 +36,13 @@ class _Goal(enum.IntEnum):
     """What a member solves for next. Along a null direction x is not unique, so a result that is
     too large is found `AGAIN`, without the part of its right-hand side that cannot be met."""
 
-    CORRECTION = 0  # with a sample of the rounding
-    CORRECTION_AGAIN = 1
-    NOISE = 2  # how far rounding moves the entry that the correction moves most
-    NOISE_AGAIN = 3
-    STEP = 4
-    NOTHING = 5
+    HOLD = 0  # whether other equations hold the variables that have very little curvature
+    CORRECTION = 1  # with a sample of the rounding
+    CORRECTION_AGAIN = 2
+    NOISE = 3  # how far rounding moves the entry that the correction moves most
+    NOISE_AGAIN = 4
+    STEP = 5
+    NOTHING = 6
 
 
 class Means(NamedTuple):
@@ -63,8 +65,8 @@ class Solves(NamedTuple):
 
 class _State(NamedTuple):
     found: Solves
-    first: jax.Array
     goal: jax.Array
+    is_held: jax.Array
     rhs: jax.Array
     soft: jax.Array  # whether the matrix may have a soft direction
     near_kink: jax.Array
@@ -116,7 +118,7 @@ def _kinks(
 
 
 def _solves(
-    job: Job, sticks: Yardsticks, place: Place, residual: jax.Array, means: Means, floor: jax.Array
+    job: Job, given: Yardsticks, place: Place, residual: jax.Array, means: Means, floor: jax.Array
 ) -> tuple[Solves, Shortfall]:
     matrix, target, eps = job.units.matrix, job.target, float(jnp.finfo(residual.dtype).eps)
     constants, symmetric = precision(residual.dtype), matrix.layout.symmetric
@@ -134,16 +136,18 @@ def _solves(
 
     def one_solve(state: _State) -> _State:
         goal, wanted, earlier = state.goal, state.goal < _Goal.NOTHING, state.found
+        pushed, first = goal == _Goal.HOLD, wanted & (far | (goal == _Goal.CORRECTION))
         tol = jnp.where(goal < _Goal.NOISE, constants.resolution * eps / (residual + eps), 1)
+        tol = jnp.where(pushed, _HELD, tol)
         patience = _EFFORT.patience * state.soft.astype(jnp.int32)
         effort = Effort(jnp.minimum(tol, _EFFORT.tol), _EFFORT.steps, patience)
-        solved = refined(matrix, solve, state.rhs, 1 / sticks.terms, effort, wanted)
+        solved = refined(matrix, solve, state.rhs, 1 / given.terms, effort, wanted)
         dw = solved.direction.w
+        is_held = state.is_held | (pushed & solved.met & ~solved.soft)
+        sticks = given.held_where(is_held)
 
         moves = abs(dw) + widened(sticks.released(matrix, place.point.w, dw, residual), 0, len(dw))
-        correction = choose(
-            state.first | (goal == _Goal.CORRECTION_AGAIN), moves, earlier.correction
-        )
+        correction = choose(first | (goal == _Goal.CORRECTION_AGAIN), moves, earlier.correction)
         probed = (goal == _Goal.NOISE) | (goal == _Goal.NOISE_AGAIN)
         noise = jnp.where(probed, sticks.of_noise(dw), earlier.noise)
         # Only a symmetric matrix has rows like its columns.
@@ -169,14 +173,14 @@ def _solves(
         passes_kink, near_kink = _kinks(matrix, sticks, place, residual, solved.direction)
         # One right-hand side can miss a soft direction by chance, so the next one looks for it too.
         soft, near_kink, stuck, crosses, is_partial = choose(
-            state.first,
+            first,
             (solved.soft | ~solved.singular, near_kink, stuck, crosses, is_partial),
             (state.soft, state.near_kink, earlier.stuck, earlier.crosses, earlier.is_partial),
         )
         # Only the step, which has no sample in it, tells on which side of a kink the root lies.
         crosses |= (goal == _Goal.STEP) & ~far & ~solved.singular & passes_kink
         # Beside a null direction, the worst entry is still unique if it has a row.
-        is_unique = ~solved.singular & (state.first | (goal == _Goal.NOISE) & symmetric)
+        is_unique = ~solved.singular & (first | (goal == _Goal.NOISE) & symmetric)
         is_root = earlier.is_root | (is_unique & is_settled)
 
         large = sticks.of_correction(correction, WISHED * sticks.variables) > target
@@ -188,6 +192,7 @@ def _solves(
         again = (goal == _Goal.CORRECTION) & large | (goal == _Goal.NOISE) & (noise > target)
         again &= solved.singular
         rhs = choose(then == _Goal.STEP, -place.residual, worst_entry)
+        rhs = choose(pushed, sticks.with_rounding(-place.residual, means.sample), rhs)
         step, blocked = choose(
             wanted, (solved.direction, stuck & ~solved.met), (earlier.step, earlier.blocked)
         )
@@ -195,27 +200,27 @@ def _solves(
             Solves(
                 step, correction, noise, unsampled, stuck, blocked, crosses, is_partial, is_root
             ),
-            jnp.asarray(False),
-            jnp.where(again, goal + 1, then),
+            jnp.where(again | pushed, goal + 1, then),
+            is_held,
             choose(again, state.rhs - jnp.where(sticks.is_firm, solved.unmet, 0), rhs),
             soft,
             near_kink,
-            state.singular | solved.singular,
-            choose(solved.singular & ~state.singular, solved.null, state.null),
-            choose(state.first, shortfall, state.shortfall),
+            state.singular | (solved.singular & ~pushed),
+            choose(solved.singular & ~pushed & ~state.singular, solved.null, state.null),
+            choose(first, shortfall, state.shortfall),
         )
 
-    goal = jnp.where(far, _Goal.STEP, _Goal.CORRECTION)
+    is_firm = (given.gain == 1).all(axis=0)
+    goal = jnp.where(far, _Goal.STEP, jnp.where(is_firm, _Goal.CORRECTION, _Goal.HOLD))
     goal = jnp.where(job.active, goal, _Goal.NOTHING).astype(jnp.int32)
-    rhs = choose(far, -place.residual, sticks.with_rounding(-place.residual, means.sample))
+    rhs = given.with_rounding(-place.residual, means.sample)
+    rhs = choose(far, -place.residual, choose(is_firm, rhs, given.push(means.sample)))
     nothing = _blank(job, place)._replace(correction=rhs)
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
     no = jnp.zeros_like(far)
-    first = _State(
-        nothing, jnp.asarray(True), goal, rhs, job.active, no, no, zero, Shortfall(target, no)
-    )
+    first = _State(nothing, goal, no, rhs, job.active, no, no, zero, Shortfall(target, no))
     found, *_, null, shortfall = loop(lambda state: state.goal < _Goal.NOTHING, one_solve, first)
     if matrix.layout.stack.is_polyhedral:
         return found, shortfall
-    unseen = jnp.where(far, 0, sticks.of_null_direction(matrix, place.slopes, null))
+    unseen = jnp.where(far, 0, given.of_null_direction(matrix, place.slopes, null))
     return found._replace(noise=jnp.maximum(found.noise, unseen)), shortfall

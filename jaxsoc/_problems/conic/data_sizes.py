@@ -69,6 +69,18 @@ def _offsets(problem: Conic, rhs: jax.Array) -> jax.Array:
     return jnp.where(widened(keeps_off, layout.free, layout.size), 0, abs(rhs))[layout.n :]
 
 
+def _stiffest(problem: Conic, curvature: jax.Array) -> jax.Array:
+    """The most that a multiplier grows for each unit of its row that one variable must make up.
+
+    Equilibration may leave a variable with only faint entries, as it does the residual of a fit
+    with large features and a ridge. It must then move far, and its row has little hold on it.
+    """
+    rows = problem.closed & ~problem.is_bound
+    entries = problem.matrix.without_P().entrywise(jnp.abs).times(rows.astype(curvature.dtype))
+    hold = jnp.minimum(positive_or(entries[: len(curvature)], 1), 1)
+    return (curvature / hold / hold).max(axis=0)
+
+
 def data_sizes(problem: Conic) -> DataSizes:
     layout, rhs = problem.plan.layout, jnp.where(problem.closed, problem.rhs, 0)
     n, free, eps = layout.n, layout.free, float(jnp.finfo(rhs.dtype).eps)
@@ -117,6 +129,6 @@ def data_sizes(problem: Conic) -> DataSizes:
         least_length,
         _least(price, least_cost, least_curvature * least_length),
         jnp.maximum(violation, unopposed),
-        jnp.maximum(price, curvature.max(axis=0) * violation),
+        jnp.maximum(price, _stiffest(problem, curvature) * violation),
         margin,
     )

@@ -43,6 +43,13 @@ def relative(x: jax.Array, size: jax.Array) -> jax.Array:
     return jnp.where((abs(x) < infinite) & (size > 0), abs(x) / size, infinite).max(axis=0)
 
 
+def _draws(like: jax.Array, sample: jax.Array) -> jax.Array:
+    """Random numbers, none of them small. They can cancel along a direction, so there are two."""
+    draws = np.random.default_rng(0).normal(size=(2, len(like), 1))
+    first, second = (draws + np.sign(draws)).astype(like.dtype)
+    return jnp.where(sample[None], second, first)
+
+
 class Yardsticks(NamedTuple):
     """What errors are measured against, in the units of a stage."""
 
@@ -68,13 +75,18 @@ class Yardsticks(NamedTuple):
         return jnp.where(is_spent[None], self.widest, self.lenient)
 
     def with_rounding(self, rhs: jax.Array, sample: jax.Array) -> jax.Array:
-        """The right-hand side of a correction, with a sample of rounding that is nowhere small.
+        """The right-hand side of a correction, with a sample of rounding."""
+        return self.gain * rhs + _draws(rhs, sample) * self.spread
 
-        A sample can cancel in the most sensitive entry of x, so there are two to choose from.
-        """
-        draws = np.random.default_rng(0).normal(size=(2, len(rhs), 1))
-        first, second = (draws + np.sign(draws)).astype(rhs.dtype)
-        return self.gain * rhs + jnp.where(sample[None], second, first) * self.spread
+    def push(self, sample: jax.Array) -> jax.Array:
+        """A right-hand side that no solve meets if an enlarged equation's variable can drift."""
+        return jnp.where(self.gain > 1, _draws(self.terms, sample) * self.terms, 0)
+
+    def held_where(self, is_held: jax.Array) -> "Yardsticks":
+        """Regularisation hides nothing if other equations hold the variables, as a fit's do."""
+        return self._replace(
+            gain=jnp.where(is_held[None], 1, self.gain), is_firm=self.is_firm | is_held[None]
+        )
 
     def released(
         self, matrix: Kkt, w: jax.Array, correction: jax.Array, residual: jax.Array
