@@ -13,6 +13,9 @@ from jaxsoc._problems.scales import ALIKE, CLUSTER, LONGEST_GUESS, positive_or
 
 _LEVELS = 3  # of size that the data may have. Each further one lets a stray small entry weigh more
 _STRAY = 1e-12  # of the usual entry. Less takes a datum's own rounding for a scale; more misses one
+# The share of its data that a fit is expected to miss, and how far above the linear costs that may
+# put the multipliers. With less, a path begins with many short steps. With more, it ends too soon.
+_MISFIT, _ABOVE_COST = 0.1, 100.0
 LEAST_SHARE = 1e-2  # of the data's smallest scale, below which no unknown's size falls
 
 
@@ -69,16 +72,21 @@ def _offsets(problem: Conic, rhs: jax.Array) -> jax.Array:
     return jnp.where(widened(keeps_off, layout.free, layout.size), 0, abs(rhs))[layout.n :]
 
 
-def _stiffest(problem: Conic, curvature: jax.Array) -> jax.Array:
-    """The most that a multiplier grows for each unit of its row that one variable must make up.
+def _resistance(
+    problem: Conic, curvature: jax.Array, violations: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The largest multiplier if one variable alone had to make up the violations of its own rows,
+    and if it had to make up the largest of any. With faint entries, it would have to move far."""
+    layout, magnitudes = problem.plan.layout, problem.matrix.without_P().entrywise(jnp.abs)
 
-    Equilibration may leave a variable with only faint entries, as it does the residual of a fit
-    with large features and a ridge. It must then move far, and its row has little hold on it.
-    """
-    rows = problem.closed & ~problem.is_bound
-    entries = problem.matrix.without_P().entrywise(jnp.abs).times(rows.astype(curvature.dtype))
-    hold = jnp.minimum(positive_or(entries[: len(curvature)], 1), 1)
-    return (curvature / hold / hold).max(axis=0)
+    def over_rows(x: jax.Array) -> jax.Array:
+        rows = jnp.where(problem.closed & ~problem.is_bound, widened(x, layout.n, layout.size), 0)
+        return magnitudes.times(rows)[: layout.n]
+
+    entries = positive_or(over_rows(jnp.ones_like(violations)), 1)
+    stiffness = curvature / jnp.minimum(entries, 1) / jnp.minimum(entries, 1)
+    own = (stiffness * over_rows(violations) / entries).max(axis=0)
+    return own, stiffness.max(axis=0) * violations.max(axis=0)
 
 
 def data_sizes(problem: Conic) -> DataSizes:
@@ -95,8 +103,8 @@ def data_sizes(problem: Conic) -> DataSizes:
     inside, outside, _ = layout.stack.project(rhs[free:])
     margin = layout.stack.block_max(abs(inside))
     outside = jnp.where(abs(outside) > noise * margin, abs(outside), 0)  # by more than rounding
-    violation = jnp.concatenate([b[: free - n], outside]).max(axis=0)
-    largest = b.max(axis=0)
+    violations = jnp.concatenate([b[: free - n], outside])
+    violation, largest = violations.max(axis=0), b.max(axis=0)
     counts = b > noise * jnp.minimum(largest, 1)[None]
     least = jnp.maximum(violation, jnp.where(counts, b, largest[None]).min(axis=0))
     near = jnp.where(counts & (b <= CLUSTER * least[None]), b / positive_or(least, 1)[None], 0)
@@ -123,12 +131,14 @@ def data_sizes(problem: Conic) -> DataSizes:
     # An offset below a rounding of the large ones is lost in any equation that they share.
     least_offset = jnp.maximum(positive_or(least_offset, length), eps / LEAST_SHARE * length)
     least_length = _least(length, violation, least_offset, quotient(least_cost, usual_curvature))
+    resisted, most_resisted = _resistance(problem, curvature, violations)
+    of_misfit = jnp.minimum(_MISFIT * resisted, positive_or(_ABOVE_COST * cost, jnp.inf))
     return DataSizes(
         length,
-        price,
+        jnp.maximum(price, of_misfit),
         least_length,
         _least(price, least_cost, least_curvature * least_length),
         jnp.maximum(violation, unopposed),
-        jnp.maximum(price, _stiffest(problem, curvature) * violation),
+        jnp.maximum(price, most_resisted),
         margin,
     )

@@ -26,8 +26,9 @@ def equilibrate(matrix: Kkt, guess: jax.Array | None) -> tuple[jax.Array, jax.Ar
     """The factors, which blocks have a single entry, and whether the matrix is finite.
 
     The factors bring the mean magnitude of the nonzero entries to 1 in each row and column of A,
-    which has a solution for every pattern. The root of P's diagonal counts as one more row. A bound
-    fits any unit of its variable, so it has no say in its column. Last, each row gets the norm 1.
+    which has a solution for every pattern. The root of P's diagonal counts as one more row, but it
+    cannot make up for the only entry of a variable, such as a fit's residual. A bound fits any unit
+    of its variable, so it has no say in its column. Last, each row gets the norm 1.
     A mean hardly feels its small entries, so the sweeps keep much of a `guess` at the units of x.
     """
     layout, n = matrix.layout, matrix.layout.n
@@ -50,6 +51,7 @@ def equilibrate(matrix: Kkt, guess: jax.Array | None) -> tuple[jax.Array, jax.Ar
             roots = jnp.sqrt(factors[:n] * both)
         curved = jnp.sign(roots)
         roots *= (curved.sum(axis=0) / jnp.maximum(roots.sum(axis=0), jnp.finfo(dtype).tiny))[None]
+        roots = jnp.where(in_rows[:n] == 1, jnp.minimum(roots, 1), roots)
         total, count = total + widened(roots, 0, len(ones)), counts + widened(curved, 0, len(ones))
         inverse = jnp.where(total > 0, count / jnp.maximum(total, jnp.finfo(dtype).tiny), 1)
         uneven = jnp.where(votes, jnp.maximum(inverse, 1 / inverse), 1).max(axis=0) > _EVEN
