@@ -15,13 +15,14 @@ MEMBERS = 24
 
 
 @functools.cache
-def layer_of(rows, columns):
+def layer_of(rows, columns, hinged):
     X, y, w = cp.Parameter((rows, columns)), cp.Parameter(rows), cp.Variable(columns)
-    cost = cp.sum_squares(X @ w - y) + cp.sum_squares(w)
+    misses = [cp.pos(X @ w - y), cp.neg(X @ w - y)] if hinged else [X @ w - y]
+    cost = sum(map(cp.sum_squares, [*misses, w]))
     return CvxpyLayer(cp.Problem(cp.Minimize(cost), [w >= 0]), [y, X], [w])
 
 
-def fit(X, y, dtype):
+def fit(X, y, dtype, hinged=False):
     """The verdicts by NNLS. On the weights that it leaves free, the fit is linear in y."""
     X, y, (_, rows, columns) = X.astype(dtype), y.astype(dtype), X.shape
     gains = np.zeros((MEMBERS, columns, rows))
@@ -33,7 +34,7 @@ def fit(X, y, dtype):
     def exact(y, _):
         return jnp.einsum("kij,kj->ki", gains, y)
 
-    return verdicts(layer_of(rows, columns).solve, exact, dtype, y, X, each=False)
+    return verdicts(layer_of(rows, columns, hinged).solve, exact, dtype, y, X, each=False)
 
 
 def noisy_data(rows, columns, decades):
@@ -49,6 +50,13 @@ def test_large_features_are_solved_in_as_few_steps_as_small_ones(dtype, decades)
     assert solution.solved.all()
     assert not false.any()
     assert solution.iterations.max() <= 14
+
+
+def test_the_large_multipliers_of_squared_hinges_have_not_run_off():
+    """The two hinges add up to the same fit, but their variables keep faint entries."""
+    solution, false = fit(*noisy_data(40, 20, 4), np.float32, hinged=True)
+    assert solution.solved.all()
+    assert not false.any()
 
 
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float32, 5), (np.float64, 7)])
