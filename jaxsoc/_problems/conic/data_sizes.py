@@ -13,8 +13,8 @@ from jaxsoc._problems.scales import ALIKE, CLUSTER, LONGEST_GUESS, positive_or
 
 _LEVELS = 3  # of size that the data may have. Each further one lets a stray small entry weigh more
 _STRAY = 1e-12  # of the usual entry. Less takes a datum's own rounding for a scale; more misses one
-# The share of its data that a fit is expected to miss, and how far above the linear costs that may
-# put the multipliers. With less, a path begins with many short steps. With more, it ends too soon.
+# The share of its data that a fit is expected to miss, and how far above the linear costs curvature
+# may put the price. With less, a path begins with many short steps. With more, it ends too soon.
 _MISFIT, _ABOVE_COST = 0.1, 100.0
 LEAST_SHARE = 1e-2  # of the data's smallest scale, below which no unknown's size falls
 
@@ -75,18 +75,21 @@ def _offsets(problem: Conic, rhs: jax.Array) -> jax.Array:
 def _resistance(
     problem: Conic, curvature: jax.Array, violations: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The largest multiplier if one variable alone had to make up the violations of its own rows,
-    and if it had to make up the largest of any. With faint entries, it would have to move far."""
+    """The likely and the largest multiplier with which curvature resists the origin's violations.
+
+    A variable must make up those of its bounds, and perhaps a share of those of its other rows.
+    At worst it makes up the largest of all. If its entries are faint, it has far to move.
+    """
     layout, magnitudes = problem.plan.layout, problem.matrix.without_P().entrywise(jnp.abs)
-
-    def over_rows(x: jax.Array) -> jax.Array:
-        rows = jnp.where(problem.closed & ~problem.is_bound, widened(x, layout.n, layout.size), 0)
-        return magnitudes.times(rows)[: layout.n]
-
-    entries = positive_or(over_rows(jnp.ones_like(violations)), 1)
+    missed, is_bound = widened(violations, layout.n, layout.size), problem.is_bound
+    entries, of_rows, of_bounds = (
+        magnitudes.times(jnp.where(problem.closed & rows, x, 0))[: layout.n]
+        for rows, x in ((~is_bound, jnp.ones_like(missed)), (~is_bound, missed), (is_bound, missed))
+    )
+    entries = positive_or(entries, 1)
     stiffness = curvature / jnp.minimum(entries, 1) / jnp.minimum(entries, 1)
-    own = (stiffness * over_rows(violations) / entries).max(axis=0)
-    return own, stiffness.max(axis=0) * violations.max(axis=0)
+    likely = jnp.maximum(curvature * of_bounds, _MISFIT * stiffness * of_rows / entries)
+    return likely.max(axis=0), stiffness.max(axis=0) * violations.max(axis=0)
 
 
 def data_sizes(problem: Conic) -> DataSizes:
@@ -132,10 +135,10 @@ def data_sizes(problem: Conic) -> DataSizes:
     least_offset = jnp.maximum(positive_or(least_offset, length), eps / LEAST_SHARE * length)
     least_length = _least(length, violation, least_offset, quotient(least_cost, usual_curvature))
     resisted, most_resisted = _resistance(problem, curvature, violations)
-    of_misfit = jnp.minimum(_MISFIT * resisted, positive_or(_ABOVE_COST * cost, jnp.inf))
+    resisted = jnp.minimum(resisted, positive_or(_ABOVE_COST * cost, jnp.inf))
     return DataSizes(
         length,
-        jnp.maximum(price, of_misfit),
+        jnp.maximum(price, resisted),
         least_length,
         _least(price, least_cost, least_curvature * least_length),
         jnp.maximum(violation, unopposed),
