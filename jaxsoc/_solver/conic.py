@@ -195,7 +195,10 @@ def _run_stage(
         options = PolishOptions(stage.patience, pivoting, final, stage.hope)
         found, hopeless, count = polish(own, sticks, start, options)
         found = found._replace(point=units.unscale(found.point), change=found.change * units.units)
-        better, fitted = active & (found.error < progress.best.error), Units(units.units, units.gap)
+        # Short of a root, an error has no rounding in it, so it cannot be compared with a root's.
+        is_first_root = (found.residual <= request.tol) & (progress.best.residual > request.tol)
+        better = active & ((found.error < progress.best.error) | (hopeless & is_first_root))
+        fitted = Units(units.units, units.gap)
         best, fitted = choose(better, (found, fitted), (progress.best, progress.units))
         unjudged = progress.unjudged & ~active
         proof = jnp.where(hopeless, Status.INACCURATE, progress.proof)

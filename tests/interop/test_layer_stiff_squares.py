@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 from benchmarks.magnitudes import verdicts
 from jaxsoc.interop import CvxpyLayer
@@ -70,6 +71,37 @@ def test_an_entry_near_zero_is_not_measured_against_the_residuals(smoother):
 
 def test_a_root_that_fails_for_its_rounding_is_spared_the_rescue(smoother):
     assert smoother[0].iterations.max() <= 40
+
+
+def test_a_root_that_just_fails_in_its_own_units_is_spared_further_paths():
+    """Five waypoints hold 100 points too weakly for float32, so many members are `INACCURATE`."""
+    x, waypoints = cp.Variable(100), cp.Parameter(5)
+    cost = 1e5 * cp.sum_squares(cp.diff(x, 3)) + cp.sum_squares(x[[0, 25, 50, 75, 99]] - waypoints)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.abs(cp.diff(x)) <= 1]), [waypoints], [x])
+    targets = 10 * np.random.default_rng(0).normal(size=(4 * MEMBERS, 5))
+    _, solution = layer.solve(targets.astype(np.float32))
+    assert not solution.solved.all()
+    assert solution.iterations.max() <= 30
+
+
+@pytest.mark.slow
+def test_a_point_that_cannot_pass_is_still_taken_as_far_as_rounding_allows():
+    """A series is matched by a mix of 80 others, which differ in their fourth digit."""
+    rng, m, n = np.random.default_rng(0), 60, 80
+    trends = rng.normal(size=(m, 3)).cumsum(axis=0) @ rng.uniform(size=(3, n))
+    X = np.float32(1e3 + 100 * trends + rng.normal(size=(m, n)))
+    series = np.float32(rng.dirichlet(np.full(n, 0.1), MEMBERS) @ X.T + rng.normal(size=(1, m)))
+    w, y = cp.Variable(n, nonneg=True), cp.Parameter(m)
+    cost = cp.sum_squares(X @ w - y) + cp.sum_squares(w)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [cp.sum(w) == 1]), [y], [w])
+    (found,), solution = layer.solve(series)
+
+    # On the simplex the cost is |Cw|², and NNLS on |Cw|² + (Σw − 1)² finds a multiple of that w.
+    stacks = [np.vstack([np.float64(X) - y[:, None], np.eye(n), np.ones(n)]) for y in series]
+    exact = np.array([scipy.optimize.nnls(C, np.eye(len(C))[-1])[0] for C in stacks])
+    exact /= exact.sum(axis=1, keepdims=True)
+    assert not solution.solved.all()
+    assert (abs(found - exact).max(axis=1) / exact.max(axis=1)).max() <= 2e-3
 
 
 def test_the_polish_waits_until_the_path_has_ended_in_fitted_units():

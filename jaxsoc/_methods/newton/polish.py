@@ -184,7 +184,8 @@ def _step(
     wishes = (strict > target) & (idle < allowed) & ~(has_arrived & (error <= target))
     going = state.going & ~state.loosened & (wishes | solves.stuck) & jnp.isfinite(strict)
     # A point that cannot pass is still returned, so it is taken as far as rounding allows.
-    going &= ~hopeless | (sticks.of_correction(solves.step.w, sticks.widest) > _SCATTER * noise)
+    finest = target if is_compensated(job.units.matrix) else _SCATTER * noise
+    going &= ~hopeless | (sticks.of_correction(solves.step.w, sticks.widest) > finest)
     going &= state.tally.iterations < job.stop
     found = _search(job, sticks, state, solves, strict, going)
 
