@@ -187,11 +187,10 @@ def _run_stage(
     def by_polish() -> Progress:
         sticks = yardsticks(problem, data, sizes, units, origin.w, request.tol, request.auxiliary)
         pivoting, final = flag(Steps.POLISH, "careful"), flag(Steps.POLISH, "final")
-        own = job
-        if any(each.optional for each in stages):
+        own = job  # a watch needs the multipliers of a polished point
+        if request.watch is None and any(each.optional for each in stages):
             waits = stage.optional & (progress.tally.iterations < request.limit)
-            waits &= is_far_inside(units, sticks, start.point, request.watch is not None)
-            own = job._replace(active=active & ~waits)
+            own = job._replace(active=active & ~(waits & is_far_inside(units, sticks, start.point)))
         options = PolishOptions(stage.patience, pivoting, final, stage.hope)
         found, hopeless, count = polish(own, sticks, start, options)
         found = found._replace(point=units.unscale(found.point), change=found.change * units.units)
@@ -210,7 +209,6 @@ def _run_stage(
         cold = [k for k, each in enumerate(stages) if each.start == Start.COLD]
         warm = request.warm & (number < min(cold, default=len(stages)))
         seen = _sighting(request._replace(warm=warm), problem, origin, sizes, best)
-        seen = seen._replace(z=jnp.where(own.active[:, None], seen.z, seen.near.z))
         return _watched(request, seen, active, now)
 
     used = sorted({each.steps for each in stages})

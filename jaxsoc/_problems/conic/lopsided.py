@@ -54,7 +54,7 @@ class Sighting(NamedTuple):
     sizes: jax.Array  # of x, by which it was judged
     least_sizes: jax.Array  # by which the best point's correction would still pass
     curvature: jax.Array  # the diagonal of P
-    z: jax.Array  # of the best point, or where the path ended if no polish has followed it
+    z: jax.Array  # of the best point
     passed: jax.Array  # whether that met the tolerance
     warm: jax.Array  # whether the path began at the user's start
 

@@ -34,7 +34,6 @@ _FLAT = 1e-3  # of the tolerance: the gap at which an x that is still moving cou
 # The mean of s'z, by the sizes of both. With more, the polish wanders among active sets. With less,
 # a second path runs where a few of its steps would do.
 _FAR_INSIDE = 1e-2
-_FAR_IF_BOOSTED = 1e-4  # a block is then most likely lopsided, and the polish would be repeated
 
 
 def relative(x: jax.Array, size: jax.Array) -> jax.Array:
@@ -230,10 +229,10 @@ def _products(units: Scaled, sticks: Yardsticks, point: Pair) -> jax.Array:
     return abs(products) / sticks.terms[layout.free :]
 
 
-def is_far_inside(units: Scaled, sticks: Yardsticks, point: Pair, boosted: bool) -> jax.Array:
+def is_far_inside(units: Scaled, sticks: Yardsticks, point: Pair) -> jax.Array:
     """Whether a path that has ended in the units of the data has far to go in fitted ones."""
     shares = _products(units, sticks, point) / sticks.unknowns[units.matrix.layout.free :]
-    return shares.mean(axis=0) > (_FAR_IF_BOOSTED if boosted else _FAR_INSIDE)
+    return shares.mean(axis=0) > _FAR_INSIDE
 
 
 def interior_error(units: Scaled, sticks: Yardsticks, point: Pair) -> jax.Array:
