@@ -77,8 +77,9 @@ def _resistance(
 ) -> tuple[jax.Array, jax.Array]:
     """The likely and the largest multiplier with which curvature resists the origin's violations.
 
-    A variable must make up those of its bounds, and perhaps a share of those of its other rows.
-    At worst it makes up the largest of all. If its entries are faint, it has far to move.
+    A variable must make up those of its bounds. One with no linear cost may be a fit's residual,
+    which makes up a share of those of its other rows. At worst, any makes up the largest of all.
+    If its entries are faint, it has far to move.
     """
     layout, magnitudes = problem.plan.layout, problem.matrix.without_P().entrywise(jnp.abs)
     missed, is_bound = widened(violations, layout.n, layout.size), problem.is_bound
@@ -88,7 +89,8 @@ def _resistance(
     )
     entries = positive_or(entries, 1)
     stiffness = curvature / jnp.minimum(entries, 1) / jnp.minimum(entries, 1)
-    likely = jnp.maximum(curvature * of_bounds, _MISFIT * stiffness * of_rows / entries)
+    misfit = jnp.where(problem.rhs[: layout.n] == 0, _MISFIT * of_rows / entries, 0)
+    likely = jnp.maximum(curvature * of_bounds, stiffness * misfit)
     return likely.max(axis=0), stiffness.max(axis=0) * violations.max(axis=0)
 
 
