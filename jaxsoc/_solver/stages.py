@@ -65,7 +65,7 @@ _INTERIOR = (
     _LONG_POLISH._replace(optional=True),
     _REFIT,
     Stage(INTERIOR, LAST, 25, 1e-1, careful=True),
-    _LONG_POLISH,
+    Stage(POLISH, LAST, 30, patience=15),  # the rescue takes longer to reach the same kinks
     _REFIT,
 )
 _RESCUE = (

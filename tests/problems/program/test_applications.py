@@ -50,8 +50,8 @@ def test_a_step_in_float32_has_the_right_answer_and_gradient(name):
     assert slope_error(lambda values: layer.solve(*values)[0][0], values, gradient) <= 1e-2
 
 
-def solution_of(name, dtype):
-    model = applications.load(name, seed=7)
+def solution_of(name, dtype, seed=7):
+    model = applications.load(name, seed)
     layer = CvxpyLayer(model.problem, model.parameters, [model.variable], history=True)
     (x,), solution = jax.device_get(layer.solve(*(value.astype(dtype) for value in model.values)))
     exact = canonical.exact(model, 3)
@@ -70,3 +70,9 @@ def test_a_step_that_rounding_broke_is_not_tried_again():
     """Trying again wastes some 20 to 30 iterations in this batch."""
     failed = solution_of("denoising", np.float32).history.step == 0
     assert (failed[:, 1:] & failed[:, :-1]).sum() <= 3
+
+
+@pytest.mark.slow
+def test_a_polish_among_many_kinks_goes_on_before_the_rescue_begins():
+    """The rescue spends over 200 iterations on one of these images, and may not solve it."""
+    assert solution_of("denoising", np.float32, seed=2).iterations.max() <= 80
