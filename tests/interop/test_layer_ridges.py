@@ -52,6 +52,15 @@ def test_large_features_are_solved_in_as_few_steps_as_small_ones(dtype, decades)
     assert solution.iterations.max() <= 14
 
 
+def test_a_feature_that_is_next_to_nothing_costs_no_steps():
+    X, y = noisy_data(40, 20, 2)
+    X[..., 0] *= np.logspace(-3, -30, MEMBERS)[:, None]
+    solution, false = fit(X, y, np.float32)
+    assert solution.solved.mean() >= 0.9
+    assert not false.any()
+    assert np.median(solution.iterations) <= 14
+
+
 def test_the_large_multipliers_of_squared_hinges_have_not_run_off():
     """The two hinges add up to the same fit, but their variables keep faint entries."""
     solution, false = fit(*noisy_data(40, 20, 4), np.float32, hinged=True)
@@ -67,6 +76,21 @@ def test_no_split_that_the_ridge_alone_decides_is_passed_wrongly(dtype, decades)
     solution, false = fit(X, y + 5 * X[..., 0], dtype)
     assert solution.solved[0]
     assert not false.any()
+
+
+def test_a_tiny_weight_on_forces_in_newtons_costs_few_steps():
+    """The states alone set the size of the multipliers. Their mean with the forces' is far less."""
+    x, u, start = cp.Variable((31, 2)), cp.Variable(30), cp.Parameter(2)
+    rules = [x[0] == start, cp.diff(x[:, 0]) == 0.1 * x[:-1, 1], cp.diff(x[:, 1]) == u / 15_000]
+    cost = 1e3 * cp.sum_squares(x[:, 0]) + 1e-9 * cp.sum_squares(u)
+    problem = cp.Problem(cp.Minimize(cost), [*rules, cp.abs(u) <= 3000])
+    starts = np.float32([5, 1] * np.random.default_rng(0).normal(size=(MEMBERS, 2)))
+    (found,), solution = CvxpyLayer(problem, [start], [u]).solve(starts)
+    start.value = starts[0]
+    problem.solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+    assert solution.solved.mean() >= 0.9
+    assert abs(found[0] - u.value).max() <= 1e-3 * abs(u.value).max()
+    assert solution.iterations.mean() <= 20
 
 
 def test_actuators_that_saturate_are_solved():

@@ -66,7 +66,7 @@ class Solves(NamedTuple):
 class _State(NamedTuple):
     found: Solves
     goal: jax.Array
-    is_held: jax.Array
+    is_held: jax.Array  # what `HOLD` found
     rhs: jax.Array
     soft: jax.Array  # whether the matrix may have a soft direction
     near_kink: jax.Array
@@ -210,11 +210,11 @@ def _solves(
             choose(first, shortfall, state.shortfall),
         )
 
-    is_firm = (given.gain == 1).all(axis=0)
-    goal = jnp.where(far, _Goal.STEP, jnp.where(is_firm, _Goal.CORRECTION, _Goal.HOLD))
+    is_enlarged = (given.gain > 1).any(axis=0)
+    goal = jnp.where(far, _Goal.STEP, jnp.where(is_enlarged, _Goal.HOLD, _Goal.CORRECTION))
     goal = jnp.where(job.active, goal, _Goal.NOTHING).astype(jnp.int32)
     rhs = given.with_rounding(-place.residual, means.sample)
-    rhs = choose(far, -place.residual, choose(is_firm, rhs, given.push(means.sample)))
+    rhs = choose(far, -place.residual, choose(is_enlarged, given.push(means.sample), rhs))
     nothing = _blank(job, place)._replace(correction=rhs)
     zero = jax.tree.map(jnp.zeros_like, nothing.step)
     no = jnp.zeros_like(far)

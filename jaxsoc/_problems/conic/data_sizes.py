@@ -15,7 +15,7 @@ _LEVELS = 3  # of size that the data may have. Each further one lets a stray sma
 _STRAY = 1e-12  # of the usual entry. Less takes a datum's own rounding for a scale; more misses one
 # The share of its data that a fit is expected to miss, and how far above the linear costs curvature
 # may put the price. With less, a path begins with many short steps. With more, it ends too soon.
-_MISFIT, _ABOVE_COST = 0.1, 100.0
+_MISFIT, _ABOVE_COST = 0.5, 100.0
 LEAST_SHARE = 1e-2  # of the data's smallest scale, below which no unknown's size falls
 
 
@@ -77,21 +77,20 @@ def _resistance(
 ) -> tuple[jax.Array, jax.Array]:
     """The likely and the largest multiplier with which curvature resists the origin's violations.
 
-    A variable must make up those of its bounds. One with no linear cost may be a fit's residual,
-    which makes up a share of those of its other rows. At worst, any makes up the largest of all.
-    If its entries are faint, it has far to move.
+    A variable must make up those of its bounds. One with no linear cost and one other row may be
+    a fit's residual, which makes up a share of that row's. If its entry is faint, it has far to go.
     """
-    layout, magnitudes = problem.plan.layout, problem.matrix.without_P().entrywise(jnp.abs)
-    missed, is_bound = widened(violations, layout.n, layout.size), problem.is_bound
-    entries, of_rows, of_bounds = (
-        magnitudes.times(jnp.where(problem.closed & rows, x, 0))[: layout.n]
-        for rows, x in ((~is_bound, jnp.ones_like(missed)), (~is_bound, missed), (is_bound, missed))
-    )
-    entries = positive_or(entries, 1)
-    stiffness = curvature / jnp.minimum(entries, 1) / jnp.minimum(entries, 1)
-    misfit = jnp.where(problem.rhs[: layout.n] == 0, _MISFIT * of_rows / entries, 0)
-    likely = jnp.maximum(curvature * of_bounds, stiffness * misfit)
-    return likely.max(axis=0), stiffness.max(axis=0) * violations.max(axis=0)
+    layout, n, A = problem.plan.layout, problem.plan.layout.n, problem.matrix.without_P()
+    bounds, rows = (problem.closed & each for each in (problem.is_bound, ~problem.is_bound))
+    missed = widened(violations, n, layout.size)
+    forced = A.entrywise(jnp.abs).times(jnp.where(bounds, missed, 0))[:n]
+    counts = A.entrywise(lambda a: jnp.sign(abs(a))).times(rows.astype(missed.dtype))[:n]
+    softness = quotient(((counts == 1) & (problem.rhs[:n] == 0)).astype(missed.dtype), curvature)
+    gives = jnp.where(rows, A.entrywise(jnp.square).times(widened(softness, 0, layout.size)), 0)
+    misfit = geometric_mean(quotient(missed, gives))
+    stiffest = jnp.maximum(curvature.max(axis=0), quotient(1 + 0 * gives, gives).max(axis=0))
+    likely = jnp.maximum((curvature * forced).max(axis=0), _MISFIT * misfit)
+    return likely, stiffest * violations.max(axis=0)
 
 
 def data_sizes(problem: Conic) -> DataSizes:
