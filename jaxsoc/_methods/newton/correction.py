@@ -138,7 +138,7 @@ def _solves(
         goal, wanted, earlier = state.goal, state.goal < _Goal.NOTHING, state.found
         pushed, first = goal == _Goal.HOLD, wanted & (far | (goal == _Goal.CORRECTION))
         tol = jnp.where(goal < _Goal.NOISE, constants.resolution * eps / (residual + eps), 1)
-        tol = jnp.where(pushed, _HELD, tol)
+        tol = jnp.where(pushed, tol.dtype.type(_HELD), tol)
         patience = _EFFORT.patience * state.soft.astype(jnp.int32)
         effort = Effort(jnp.minimum(tol, _EFFORT.tol), _EFFORT.steps, patience)
         solved = refined(matrix, solve, state.rhs, 1 / given.terms, effort, wanted)
