@@ -19,9 +19,10 @@ from jaxsoc._tracing.members import as_one_member, by_chunks
 
 
 def _solve_chunk(order: Order, members: int, given: Raw | Operator, call: Call) -> Result:
-    operator = given if isinstance(given, Operator) else conic_data.operator(given.matrices(None))
+    if not isinstance(given, Operator):
+        given = conic_data.operator(given.matrices(None), order.auxiliary)
     count = no_steps(order, members, call.tol.dtype)
-    return solve_once(order, operator, call, count, None)[0]
+    return solve_once(order, given, call, count, None)[0]
 
 
 def chunk_for(plan: Plan, dtype: Any) -> int | None:
@@ -38,7 +39,7 @@ def _solve_batch(
     if raw.boosts.count:
         solve = functools.partial(solve_in_rounds, order, types)
     elif not any(jax.tree.leaves(own_raw)):
-        given = conic_data.operator(raw.matrices(None))
+        given = conic_data.operator(raw.matrices(None), order.auxiliary)
         own_raw = jax.tree.map(lambda _: False, given)
     chunk = chunk_for(raw.plan, call.tol.dtype)
     return by_chunks(solve, total, chunk, (own_raw, own_call), given, call)

@@ -49,7 +49,7 @@ def _round(order: Order, raw: Raw, call: Call, last: _Round) -> _Round:
         resumes=last.restart.resumes,
     )
     watch = Watch(ask, last.restart._replace(wanted=jnp.zeros_like(going)), last.number < _RESTARTS)
-    operator = conic_data.operator(raw.matrices(levels), units.T)
+    operator = conic_data.operator(raw.matrices(levels), order.auxiliary, units.T)
     result, progress = solve_once(order, operator, own, last.tally, watch)
     assert progress.restart is not None
     result = jax.vmap(select)(going, result, last.result)

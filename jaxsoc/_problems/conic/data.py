@@ -73,9 +73,11 @@ def unstacked(layout: Layout, w: jax.Array) -> tuple[jax.Array, jax.Array]:
     return w[: layout.n].T, gather(w, layout.n + layout.places).T
 
 
-def operator(data: Matrices, guess: jax.Array | None = None) -> Operator:
+def operator(
+    data: Matrices, auxiliary: tuple[int, ...], guess: jax.Array | None = None
+) -> Operator:
     matrix = arranged(data.plan.layout, data.P, data.A)
-    factors, is_bound, finite = equilibrate(matrix, guess)
+    factors, is_bound, finite = equilibrate(matrix, auxiliary, guess)
     matrix = matrix.scaled(factors)._replace(At=None)
     if data.P is not None and matrix.layout.symmetric:
         curvature = jnp.maximum(matrix.curvature(), 0)

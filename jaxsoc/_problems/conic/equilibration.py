@@ -22,13 +22,14 @@ def by_block(layout: Layout, x: jax.Array) -> jax.Array:
     return jnp.concatenate([x[: layout.free], layout.stack.block_sum(x[layout.free :])])
 
 
-def equilibrate(matrix: Kkt, guess: jax.Array | None) -> tuple[jax.Array, jax.Array, jax.Array]:
+def equilibrate(
+    matrix: Kkt, auxiliary: tuple[int, ...], guess: jax.Array | None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The factors, which blocks have a single entry, and whether the matrix is finite.
 
     The factors bring the mean magnitude of the nonzero entries to 1 in each row and column of A,
-    which has a solution for every pattern. The root of P's diagonal counts as one more row, but it
-    cannot make up for the only entry of a variable, such as a fit's residual. A bound fits any unit
-    of its variable, so it has no say in its column. Last, each row gets the norm 1.
+    which has a solution for every pattern. The root of P's diagonal counts as one more row. A bound
+    fits any unit of its variable, so it has no say in its column. Last, each row gets the norm 1.
     A mean hardly feels its small entries, so the sweeps keep much of a `guess` at the units of x.
     """
     layout, n = matrix.layout, matrix.layout.n
@@ -39,6 +40,9 @@ def equilibrate(matrix: Kkt, guess: jax.Array | None) -> tuple[jax.Array, jax.Ar
     entries, width = of_A.entrywise(jnp.sign), by_block(layout, ones[:, :1])
     in_rows = by_block(layout, entries.times(ones))
     votes = (in_rows > 1) | (width > 1) | ~is_row
+    # A fit's residual takes the unit of its one entry, whatever its root. That unit may be so large
+    # that the variable counts as near zero, which would weaken the promise on one that is returned.
+    is_residual = (in_rows[:n] == 1) & np.isin(np.arange(n), auxiliary)[:, None]
     counts = jnp.where(is_row, in_rows, entries.times(votes.astype(dtype)))
 
     def sweep(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -51,7 +55,7 @@ def equilibrate(matrix: Kkt, guess: jax.Array | None) -> tuple[jax.Array, jax.Ar
             roots = jnp.sqrt(factors[:n] * both)
         curved = jnp.sign(roots)
         roots *= (curved.sum(axis=0) / jnp.maximum(roots.sum(axis=0), jnp.finfo(dtype).tiny))[None]
-        roots = jnp.where(in_rows[:n] == 1, jnp.minimum(roots, 1), roots)
+        roots = jnp.where(is_residual, jnp.minimum(roots, 1), roots)
         total, count = total + widened(roots, 0, len(ones)), counts + widened(curved, 0, len(ones))
         inverse = jnp.where(total > 0, count / jnp.maximum(total, jnp.finfo(dtype).tiny), 1)
         uneven = jnp.where(votes, jnp.maximum(inverse, 1 / inverse), 1).max(axis=0) > _EVEN
