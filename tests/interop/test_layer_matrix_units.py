@@ -74,12 +74,13 @@ def test_a_nearly_diagonal_matrix_is_solved_once():
 def test_a_negative_variance_beside_large_ones_is_not_solved():
     X, C = cp.Variable((4, 4), PSD=True), cp.Parameter((4, 4))
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(X - C))), [C], [X])
-    samples = np.random.default_rng(0).normal(size=(128, 12, 4)) * np.logspace(-2, 2, 4)
+    samples = np.random.default_rng(0).normal(size=(144, 12, 4))
+    samples[:128] *= np.logspace(-2, 2, 4)  # hardly any of these pass, and the rest must
     given = np.float32(samples.swapaxes(1, 2) @ samples / 12)
     given[:, 0, 0] *= -0.2
     (found,), solution = layer.solve(given)
     values, vectors = np.linalg.eigh(given.astype(float))
     best = (vectors[:, 0] ** 2 * np.maximum(values, 0)).sum(axis=1)
     errors = abs(found[:, 0, 0] - best) / abs(given[:, 0, 0])
-    assert solution.solved.any()
+    assert solution.solved[128:].all()
     assert errors[solution.solved].max() <= 1e-2
